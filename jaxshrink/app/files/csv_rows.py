@@ -1,0 +1,73 @@
+"""Splitting text into rows of cells."""
+
+import csv
+import re
+from typing import NamedTuple
+
+from .errors import Refusal
+
+WHITESPACE = " "
+
+_PLAIN = str.maketrans("\u2212\u2013\u00a0\u2009\u202f", "--   ", "\u200b\ufeff")
+_DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*', re.IGNORECASE)
+# A spreadsheet's "#N/A", "#DIV/0!" and "####" stand where numbers belong, and are not comments.
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]|#*[,;\t] *[-+(.0-9]))")
+_TRAILING_COMMENT = re.compile(r"(?<=\s)[#%] .*")
+_NUMBERS_ONLY = re.compile(r"[-+0-9.,;|\s()\"eEijIJ*]*")
+
+
+class Row(NamedTuple):
+    """The stripped cells of a line, without the empty ones at its end."""
+
+    line: int
+    cells: list[str]
+
+    def place(self, column: int) -> str:
+        """A cell's position and value, for an error message."""
+        cell = self.cells[column]
+        value = f" ({cell[:40]!r})" if cell else ""
+        return f"line {self.line}, column {column + 1}{value}"
+
+
+def split(text: str) -> tuple[list[Row], str]:
+    """Return the rows, without comments and blank lines, and the delimiter."""
+    lines = [
+        (number, _TRAILING_COMMENT.sub("", line))
+        for number, line in enumerate(text.translate(_PLAIN).split("\n"), start=1)
+        if line.strip() and not _COMMENT.match(line)
+    ]
+    if lines and (declared := _DECLARED.fullmatch(lines[0][1])):
+        delimiter, lines = declared[1], lines[1:]
+    else:
+        delimiter = _detect([line for _, line in lines[:100]])
+    rows = [Row(number, _cells(number, line, delimiter)) for number, line in lines]
+    while rows and not rows[-1].cells:
+        rows.pop()
+    return rows, delimiter
+
+
+def _detect(lines: list[str]) -> str:
+    # Titles and column names can hold any punctuation, so the lines of numbers decide.
+    lines = [line for line in lines if re.search("[0-9ij]", line)]
+    lines = [line for line in lines if _NUMBERS_ONLY.fullmatch(line)] or lines
+    lines = [re.sub(r'"[^"]*"', "0", line).strip().rstrip(",;|") for line in lines]
+    lines = [line.replace(",\t", ",") for line in lines]
+    # The comma comes last because beside another delimiter it is a decimal mark.
+    for delimiter in ";\t|,":
+        if 2 * sum(delimiter in line for line in lines) >= max(len(lines), 1):
+            return delimiter
+    return WHITESPACE
+
+
+def _cells(number: int, line: str, delimiter: str) -> list[str]:
+    if delimiter == WHITESPACE:
+        line = re.sub(r" ?([+-]) ", r"\1", " ".join(line.split())).rstrip(",;")
+        line = line.replace("( ", "(").replace(" )", ")")
+    try:
+        reader = csv.reader([line.rstrip()], delimiter=delimiter, skipinitialspace=True)
+        cells = [cell.strip() for cell in next(reader)]
+    except csv.Error as error:
+        raise Refusal(f"line {number} cannot be split ({error}); export the table again") from None
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells

@@ -1,0 +1,66 @@
+"""What a file holds, described without loading it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+_COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"))
+
+
+@dataclass(frozen=True)
+class Numeric:
+    """A numeric array. The name is empty in formats that hold only one."""
+
+    name: str
+    shape: tuple[int, ...]
+    load: Callable[[], Array]
+
+
+@dataclass(frozen=True)
+class Other:
+    """Anything else, kept so that an error can say what it is."""
+
+    name: str
+    what: str
+
+
+Entry = Numeric | Other
+
+
+def is_numeric(dtype: np.dtype[Any]) -> bool:
+    """Whether `dtype` is a number, or a compound of a real and an imaginary part."""
+    return dtype.kind in "biufc" or _complex_fields(dtype) is not None
+
+
+def standardize(array: Array) -> Array:
+    """Return native, C-contiguous, writable floats: single precision if stored in no more."""
+    fields = _complex_fields(array.dtype)
+    if fields is None:
+        dtype = _float_type(array.dtype)
+        return np.require(array, dtype, ["C", "W", "E"]).view(dtype)
+    real, imag = (array[field] for field in fields)
+    dtype = np.result_type(_float_type(real.dtype), _float_type(imag.dtype), np.complex64)
+    result = np.empty(array.shape, dtype)
+    result.real, result.imag = real, imag
+    return result
+
+
+def _float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize <= 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize <= 4 else np.float64)
+
+
+def _complex_fields(dtype: np.dtype[Any]) -> tuple[str, str] | None:
+    names = dtype.names or ()
+    if len(names) != 2 or any(dtype[name].kind not in "iuf" for name in names):
+        return None
+    for real, imag in (names, names[::-1]):
+        if (real.lower(), imag.lower()) in _COMPLEX_FIELDS:
+            return real, imag
+    return None

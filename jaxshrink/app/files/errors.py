@@ -1,0 +1,59 @@
+"""Turning whatever goes wrong with a file into one line: file, cause, remedy."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+StrPath = str | os.PathLike[str]
+
+
+class Refusal(Exception):
+    """A cause and its remedy, to which `reporting` adds the file's name."""
+
+
+@contextmanager
+def reporting(path: Path, cause: str, remedy: str) -> Iterator[None]:
+    """Silence warnings and raise only `ValueError`; `cause` and `remedy` cover library errors."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except Refusal as error:
+        raise ValueError(_one_line(f"{path}: {error}")) from None
+    except MemoryError:
+        message = f"{path}: its stated size does not fit in memory; use a smaller part of the data"
+        raise ValueError(_one_line(message)) from None
+    # Readers raise nearly every exception type on damaged bytes.
+    except Exception as error:
+        detail = getattr(error, "strerror", None) or str(error) or type(error).__name__
+        raise ValueError(_one_line(f"{path}: {cause} ({detail[:200]}); {remedy}")) from error
+
+
+def _one_line(text: str) -> str:
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def missing_extra(package: str) -> Refusal:
+    """The refusal for an optional reader that is not installed."""
+    return Refusal(
+        f"reading this format needs {package}; install the io extra with "
+        '`pip install ".[io]"` in the jaxshrink checkout'
+    )
+
+
+def check_readable(path: Path) -> None:
+    """Refuse anything but a regular, readable file."""
+    try:
+        if path.is_dir():
+            raise Refusal("this is a folder; give the path of a file")
+        if not path.exists():
+            raise Refusal("no such file; check the path")
+        if not path.is_file():
+            raise Refusal("this is not a regular file; save the data to a file first")
+        path.open("rb").close()
+    except OSError as error:
+        raise Refusal(
+            f"cannot be opened ({error.strerror}); check the path and its permissions"
+        ) from None

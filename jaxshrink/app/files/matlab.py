@@ -1,0 +1,24 @@
+"""What MATLAB's v5 and v7.3 files have in common."""
+
+from typing import Any
+
+import numpy as np
+
+from .entries import Array
+
+MATLAB_NUMERIC = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+
+
+def describe_matlab(matlab_class: str) -> str:
+    """What to call a MATLAB value that is not read."""
+    known = {"char": "text", "cell": "a cell array", "struct": "a struct array"}
+    return known.get(matlab_class, "a MATLAB object")
+
+
+def densify(sparse: Any) -> Array:
+    """Expand a SciPy sparse matrix, whose `toarray` alone would trust damaged indices."""
+    sparse = sparse.tocsc()
+    sparse.check_format(full_check=True)
+    return np.asarray(sparse.toarray())
