@@ -177,6 +177,11 @@ def test_complex_doubles_stored_as_int32_are_never_rounded(tmp_path):
     assert "save -v7.3" in refusal(write(2**24 + 1))
 
 
+def test_damaged_mat_type_code(tmp_path):
+    path = write_mat(tmp_path / "a.mat", mat_variable(6, (1, 1), mat_element(200, bytes(8))))
+    assert "unknown data type 200" in refusal(path)
+
+
 def test_matlab_objects_beside_the_data(tmp_path):
     names = b"".join(mat_element(1, text) for text in (b"label", b"MCOS", b"string"))
     content = mat_variable(13, (1, 1), mat_element(6, bytes(4)))
@@ -223,6 +228,9 @@ def test_size_is_checked_from_headers(tmp_path):
     with h5py.File(tmp_path / "a.h5", "w") as root:
         root.create_dataset("x", shape, "f8", chunks=(8, 2))
     write_mat(tmp_path / "a.mat", mat_variable(6, shape, mat_element(9, bytes(8))))
+    field = mat_variable(6, shape, mat_element(9, bytes(8)))
+    names = mat_element(5, struct.pack("<i", 2)) + mat_element(1, b"y\0")
+    write_mat(tmp_path / "struct.mat", mat_variable(2, (1, 1), names, field))
     save(tmp_path / "sparse.mat", run={"x": scipy.sparse.csc_matrix(shape)})
     for path in tmp_path.iterdir():
         assert f"shape {shape} is too large" in refusal(path)

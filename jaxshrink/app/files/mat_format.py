@@ -11,6 +11,7 @@ import numpy as np
 from . import hdf5_format
 from .entries import Array, Entry, Numeric, Other
 from .errors import Refusal
+from .mat_tags import check_tags
 from .matlab import MATLAB_NUMERIC, densify, describe_matlab
 
 
@@ -49,6 +50,8 @@ def _load(path: Path, name: str | None, mat_dtype: bool = False) -> dict[str, An
     from scipy.io import loadmat
 
     with path.open("rb") as file:
+        check_tags(file, name)
+        file.seek(0)
         return dict(loadmat(file, variable_names=name and [name], mat_dtype=mat_dtype))
 
 
