@@ -1,0 +1,1 @@
+"""Covariance shrinkage for MVDR beamformers."""

@@ -1,0 +1,1 @@
+"""Linear algebra, beamformer formulas and result types."""

@@ -1,0 +1,80 @@
+"""The MVDR beamformer and the measures of its quality."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import abs2, mm, peak, rescale, solve
+from jaxshrink.core.problem import distortionless, promote
+
+
+def _check(covariance: Array, **vectors: Array) -> None:
+    if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
+        raise ValueError(f"covariance must have shape (N, N), not {covariance.shape}")
+    for name, vector in vectors.items():
+        if vector.shape != covariance.shape[:1]:
+            raise ValueError(f"{name} must have shape {covariance.shape[:1]}, not {vector.shape}")
+
+
+@jax.jit
+def mvdr_weights(covariance: ArrayLike, steering: ArrayLike) -> Array:
+    """The weights w = R⁻¹s / sᴴR⁻¹s, which have the least output power among those with wᴴs = 1.
+
+    Args:
+        covariance: (N, N) R.
+        steering: (N,) s.
+
+    Returns:
+        (N,) weights.
+
+    >>> js.mvdr_weights(jnp.diag(jnp.array([1.0, 3.0])), jnp.ones(2)).tolist()
+    [0.75, 0.25]
+    """
+    matrix, vector = promote(covariance, steering)
+    _check(matrix, steering=vector)
+    direction = solve(rescale(matrix, peak(matrix)), rescale(vector, peak(vector)))
+    return distortionless(direction, vector)
+
+
+@jax.jit
+def sinr_loss(weights: ArrayLike, covariance: ArrayLike, steering: ArrayLike) -> Array:
+    """The output SINR as a share of the best possible: |wᴴs|² / (wᴴRw · sᴴR⁻¹s), in (0, 1].
+
+    Args:
+        weights: (N,) w, at any scale.
+        covariance: (N, N) the true covariance R of interference and noise.
+        steering: (N,) the signal's true steering vector s.
+
+    Returns:
+        The linear loss, a scalar.
+
+    >>> round(float(js.sinr_loss(jnp.array([1.0, 0.0]), jnp.eye(2), jnp.ones(2))), 6)
+    0.5
+    """
+    w, r, s = (rescale(array, peak(array)) for array in promote(weights, covariance, steering))
+    _check(r, weights=w, steering=s)
+    power, best = mm(w.conj(), mm(r, w)).real, mm(s.conj(), solve(r, s)).real
+    return abs2(mm(w.conj(), s)) / (power * best)
+
+
+@jax.jit
+def nmse(estimate: ArrayLike, covariance: ArrayLike) -> Array:
+    """The paper's NMSE: ‖Σ/tr Σ − R/tr R‖² / ‖R/tr R‖² in the Frobenius norm.
+
+    Args:
+        estimate: (N, N) Σ.
+        covariance: (N, N) the true R.
+
+    Returns:
+        A scalar, blind to the scale of either matrix.
+
+    >>> float(js.nmse(4 * jnp.eye(2), jnp.eye(2)))
+    0.0
+    """
+    guess, truth = promote(estimate, covariance)
+    _check(truth)
+    if guess.shape != truth.shape:
+        raise ValueError(f"estimate must have shape {truth.shape}, not {guess.shape}")
+    guess, truth = (rescale(matrix, jnp.trace(matrix).real) for matrix in (guess, truth))
+    return abs2(guess - truth).sum() / abs2(truth).sum()

@@ -1,0 +1,51 @@
+"""Steering vectors."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import mm
+from jaxshrink.core.problem import promote
+
+
+def steering_vector(
+    positions: int | ArrayLike,
+    azimuth_deg: ArrayLike,
+    elevation_deg: ArrayLike = 0.0,
+    *,
+    wavelength: ArrayLike = 1.0,
+) -> Array:
+    """The response s[n] = exp(+2πj·pₙ·u/λ) to a plane wave from the direction u.
+
+    u = (sin az·cos el, cos az·cos el, sin el) points from the array to the source. Azimuth 0 is
+    the y axis, broadside to a line on the x axis, and grows towards +x. With time as exp(+jωt), a
+    sensor nearer the source leads in phase. For the opposite convention, conjugate the result.
+
+    Args:
+        positions: the number N of sensors on a half-wavelength line, or their coordinates: (N,)
+            along x, (N, 2) or (N, 3).
+        azimuth_deg: (...) in degrees.
+        elevation_deg: (...) in degrees above the x-y plane.
+        wavelength: (...) in the unit of `positions`. The three broadcast together.
+
+    Returns:
+        (..., N) complex vectors with ‖s‖² = N.
+
+    >>> np.angle(js.steering_vector(3, 30.0), deg=True).round().tolist()[:2]
+    [0.0, 90.0]
+    """
+    if isinstance(positions, int | np.integer):
+        positions = jnp.arange(positions) / 2
+    given = (positions, azimuth_deg, elevation_deg, wavelength)
+    places, *rest = promote(*(jnp.asarray(value) for value in given))
+    places = places[:, None] if places.ndim == 1 else places
+    if places.ndim != 2 or places.shape[1] > 3:
+        raise ValueError(f"positions must be an int, (N,), (N, 2) or (N, 3), not {places.shape}")
+    azimuth, elevation, length = jnp.broadcast_arrays(*rest)
+    azimuth, elevation = jnp.deg2rad(azimuth), jnp.deg2rad(elevation)
+    level = jnp.cos(elevation)
+    towards = jnp.stack(
+        [jnp.sin(azimuth) * level, jnp.cos(azimuth) * level, jnp.sin(elevation)], -1
+    )
+    return jnp.exp(2j * jnp.pi * mm(towards[..., : places.shape[1]] / length[..., None], places.T))

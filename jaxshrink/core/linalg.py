@@ -1,0 +1,141 @@
+"""Products and factorisations that are accurate on accelerators and smooth at tied eigenvalues.
+
+Every factorisation runs on frozen values. Derivatives come from the rules here, which need only
+matrix products and never divide by a gap between eigenvalues.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def mm(left: Array, right: Array) -> Array:
+    """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
+    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def adjoint(matrix: Array) -> Array:
+    return matrix.conj().mT
+
+
+def gram(rows: Array) -> Array:
+    """AᴴA."""
+    return mm(adjoint(rows), rows)
+
+
+def abs2(values: Array) -> Array:
+    """|x|², with a derivative at zero."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def epsilon(values: Array) -> float:
+    return float(jnp.finfo(values.dtype).eps)
+
+
+def is_single(values: Array) -> bool:
+    return epsilon(values) > 1e-10
+
+
+def peak(values: Array, axis: int | None = None) -> Array:
+    """A frozen scale that brings `values` near 1 without squaring them; 1 where all are zero."""
+    values = lax.stop_gradient(values)
+    size = jnp.maximum(abs(values.real), abs(values.imag)).max(axis, keepdims=axis is not None)
+    return jnp.where(size == 0, 1, size)
+
+
+def rescale(values: Array, scale: Array) -> Array:
+    """values/scale for a real scale. Complex division would square the scale and overflow."""
+    return values * (1 / scale)
+
+
+def serial_on_cpu(function: Function) -> Function:
+    """Make `vmap` of `function` a loop on CPUs, and leave it batched on accelerators.
+
+    jaxlib 0.10 hands a batch of LAPACK calls to the thread pool and waits. When every thread of
+    the pool is waiting in that way, the program hangs. One matrix a call never waits.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
+        def spread(leaf: Array, has_axis: bool) -> Array:
+            return leaf if has_axis else lax.broadcast(leaf, (size,))
+
+        result = lax.platform_dependent(
+            *jax.tree.map(spread, list(args), batched),
+            cpu=lambda *batch: lax.map(lambda one: wrapped(*one), batch),
+            default=jax.vmap(function),
+        )
+        return result, jax.tree.map(lambda _: True, result)
+
+    return cast(Function, wrapped)
+
+
+@serial_on_cpu
+def _inverse_cholesky(matrix: Array) -> Array:
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return adjoint(lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True))
+
+
+@jax.custom_jvp
+def whitener(matrix: Array) -> Array:
+    """A W with WᴴMW = I, so that M⁻¹ = WWᴴ. NaN unless M is positive definite.
+
+    W is defined up to a unitary factor on the right, and its derivative drifts along that
+    freedom. Use it only in expressions where the factor cancels.
+    """
+    return _inverse_cholesky(matrix)
+
+
+@whitener.defjvp
+def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    root = whitener(*primals)
+    return root, mm(root, mm(adjoint(root), mm(tangents[0], root))) * -0.5
+
+
+@jax.custom_jvp
+def loaded_whitener(rows: Array, alpha: Array, known: Array) -> Array:
+    """The `whitener` of AᴴA + αI, whose value is already `known`, with its derivative."""
+    return known
+
+
+@loaded_whitener.defjvp
+def _loaded_whitener_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    root = loaded_whitener(*primals)
+    half = mm(adjoint(mm(primals[0], root)), mm(tangents[0], root))
+    return root, mm(root, half + adjoint(half) + tangents[1] * gram(root)) * -0.5
+
+
+def solve_positive(matrix: Array, vector: Array) -> Array:
+    """M⁻¹v. NaN unless M is positive definite."""
+    if len(matrix) == 2:  # Mirror pairs come by the thousand: too many for one LAPACK call each.
+        first, last, cross = matrix[0, 0].real, matrix[1, 1].real, matrix[0, 1]
+        determinant = first * last - abs2(cross)
+        top, bottom = vector
+        solution = jnp.stack([last * top - cross * bottom, first * bottom - cross.conj() * top])
+        return rescale(solution, jnp.where((determinant > 0) & (first > 0), determinant, jnp.nan))
+    root = whitener(matrix)
+    return mm(root, mm(adjoint(root), vector))
+
+
+_lu_solve = serial_on_cpu(lambda matrix, vector: jnp.linalg.solve(matrix, vector))
+
+
+def solve(matrix: Array, vector: Array) -> Array:
+    """M⁻¹v by LU, which survives a covariance that rounding has left barely indefinite."""
+    dtype = jnp.result_type(matrix, vector)
+    frozen = lax.stop_gradient(matrix.astype(dtype))
+    return lax.custom_linear_solve(
+        lambda x: mm(matrix, x),
+        vector.astype(dtype),
+        solve=lambda _, b: _lu_solve(frozen, b),
+        transpose_solve=lambda _, b: _lu_solve(frozen.T, b),
+    )

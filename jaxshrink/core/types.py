@@ -1,0 +1,105 @@
+"""What estimators return and what scenarios draw. All of these are pytrees."""
+
+import enum
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntEnum):
+    """How an estimate ended. Results hold the code as a scalar integer array."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    """The step limit came first. The result is the last iterate."""
+    NOT_FINITE = 2
+    """The data held NaN or infinity, or only zeros, or the target is not positive definite."""
+    NO_SOLUTION = 3
+    """ρ lies outside the range where the STE exists, 1 − rank/N < ρ ≤ 1."""
+
+
+class Curve(NamedTuple):
+    """A criterion on the search grid: `rho` (G,) and `cost` (G,). It carries no derivative."""
+
+    rho: Array
+    cost: Array
+
+
+class History(NamedTuple):
+    """`rho` and the paper's `distance` D² at each step: (max_steps,), NaN after the last step."""
+
+    rho: Array
+    distance: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimate:
+    """A beamformer and the covariance behind it.
+
+    Attributes:
+        weights: (N,) MVDR weights, with wᴴs = 1. The output is `snapshots @ weights.conj()`.
+        covariance: (N, N) the shrunk covariance.
+        rho: () the shrinkage factor.
+        steps: () fixed-point steps taken; 0 for a method without a fixed point.
+        residual: () what is left of the fixed-point equation; 0 without one.
+        status: () a `Status` code; 0 is success.
+        curve: with `record=True`, the criterion on the search grid.
+        history: with `record=True`, the course of STE-CV-II and STE-AE.
+    """
+
+    weights: Array
+    covariance: Array
+    rho: Array
+    steps: Array
+    residual: Array
+    status: Array
+    curve: Curve | None = None
+    history: History | None = None
+
+
+class Scatter(NamedTuple):
+    """The STE at a given ρ: `covariance` (N, N), then scalars as in `Estimate`."""
+
+    covariance: Array
+    steps: Array
+    residual: Array
+    status: Array
+
+
+class Trial(NamedTuple):
+    """One draw of a scenario.
+
+    Attributes:
+        snapshots: (L, N) training data.
+        steering: (N,) the steering vector that the beamformer is given.
+        covariance: (N, N) the true covariance of interference and noise.
+        target: (N, N) the shrinkage target, or None for each method's default.
+        true_steering: (N,) where the signal really is, or None if `steering` is right.
+        factor: (M, N) an F with FᴴF = `covariance`, or None to take the Cholesky factor. In
+            single precision only a factor can hold interference 50 dB above the noise.
+    """
+
+    snapshots: Array
+    steering: Array
+    covariance: Array
+    target: Array | None = None
+    true_steering: Array | None = None
+    factor: Array | None = None
+
+
+def finite_status(values: Array, status: Array | int = Status.SUCCESS) -> Array:
+    """`status`, or NOT_FINITE where it claims a result but `values` are not all finite."""
+    keep = jnp.isfinite(values).all() | (status == int(Status.NO_SOLUTION))
+    return jnp.where(keep, jnp.asarray(status, jnp.int32), int(Status.NOT_FINITE))
+
+
+def direct_estimate(
+    weights: Array, covariance: Array, rho: Array, curve: Curve | None = None
+) -> Estimate:
+    """The `Estimate` of a method that has no fixed point."""
+    steps, residual = jnp.zeros((), jnp.int32), jnp.zeros_like(rho)
+    return Estimate(weights, covariance, rho, steps, residual, finite_status(weights), curve)

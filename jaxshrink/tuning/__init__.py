@@ -1,0 +1,1 @@
+"""Criteria for the shrinkage, and the solvers that minimise and iterate."""

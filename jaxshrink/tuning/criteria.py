@@ -1,0 +1,89 @@
+"""Estimates of a beamformer's output power, as functions of the loading a = ρ/(1 − ρ).
+
+A criterion takes a `Resolvent` and a loading. It is a pytree, so that it can hold arrays.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, rescale, solve_positive
+from jaxshrink.core.resolvent import Loaded, Resolvent
+
+Criterion = Callable[[Resolvent, Array], Array]
+
+
+def cross_validation(count: int, block: int = 1) -> Criterion:
+    """J_CV for `count` snapshots, leaving out `block` neighbours at a time."""
+    return Partial(partial(_leave_one_out if block == 1 else partial(_leave_out, block), count))
+
+
+def asymptotic(count: int) -> Criterion:
+    """J_AE for `count` snapshots."""
+    return Partial(partial(_asymptotic, count))
+
+
+def true_power(factor: Array) -> Criterion:
+    """The oracle's wᴴRw, for R = FᴴF."""
+    return Partial(_true_power, factor)
+
+
+def asymptotic_power(loaded: Loaded) -> Array:
+    """The in-sample power over (1 − tr H/L)²: J_AE with the trace form of φ."""
+    return abs2(rescale(loaded.outputs, loaded.gain)).sum() / loaded.slack.mean() ** 2
+
+
+def _asymptotic(count: int, resolvent: Resolvent, loading: Array) -> Array:
+    return asymptotic_power(resolvent(loading * (1 - 1 / count)))
+
+
+def _true_power(factor: Array, resolvent: Resolvent, loading: Array) -> Array:
+    return abs2(mm(factor, resolvent(loading).weights)).sum()
+
+
+def _leave_one_out(count: int, resolvent: Resolvent, loading: Array) -> Array:
+    loaded = resolvent(loading * (1 - 1 / count))  # The paper's α(ρ).
+    power = abs2(loaded.outputs)
+    return (power / (loaded.gain * loaded.slack + power) ** 2).sum()
+
+
+def _leave_out(block: int, count: int, resolvent: Resolvent, loading: Array) -> Array:
+    """Exact block cross-validation. Each fold keeps ρ, and averages the snapshots it has left."""
+    whole = count - count % block
+    runs = [(0, whole, block)] + ([(whole, count, count - whole)] if whole < count else [])
+    total = jnp.zeros_like(loading)
+    for start, stop, size in runs:
+        loaded = resolvent(loading * (1 - size / count))
+        basis = loaded.basis[start:stop].reshape(-1, size, len(loaded.filter))
+        outputs = loaded.outputs[start:stop].reshape(-1, size)
+        held_out = _short_block if size <= len(loaded.filter) else _long_block
+        total += jax.vmap(partial(held_out, loaded))(basis, outputs).sum()
+    return total
+
+
+def _identity_minus(matrix: Array) -> Array:
+    # Where the difference is lost in round-off, the margin makes the fold fail or look worse.
+    # Without it the fold could look arbitrarily good.
+    return (1 - 10 * epsilon(matrix)) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+
+
+def _short_block(loaded: Loaded, basis: Array, outputs: Array) -> Array:
+    """One block's held-out power, by the Woodbury identity on the block's side."""
+    part = mm(basis * loaded.filter[None, :], adjoint(basis))
+    refitted = solve_positive(part if loaded.wide else _identity_minus(part), outputs)
+    gain = loaded.gain + mm(outputs.conj(), refitted).real
+    return abs2(rescale(refitted, gain)).sum()
+
+
+def _long_block(loaded: Loaded, basis: Array, _outputs: Array) -> Array:
+    """The same on the sensors' side, which keeps a long recording linear in L."""
+    root = jnp.sqrt(jnp.maximum(loaded.filter, jnp.finfo(loaded.filter.dtype).tiny))
+    part = root[:, None] * gram(basis) * root[None, :]
+    refitted = solve_positive(_identity_minus(part), loaded.coordinates)
+    image = mm(part, refitted)
+    gain = loaded.gain + mm(loaded.coordinates.conj(), image).real
+    return mm(rescale(refitted, gain).conj(), rescale(image, gain)).real

@@ -1,0 +1,93 @@
+"""The one loop that drives every fixed point, with Anderson acceleration."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshrink.core.linalg import epsilon, mm, solve_positive
+from jaxshrink.core.types import Status
+
+_MEMORY = 6  # Past steps that Anderson's method mixes.
+
+
+class Step(NamedTuple):
+    """One evaluation at x: the plain `move`, the `residual`, whether that is `small`, any `aux`."""
+
+    move: Array
+    residual: Array
+    small: Array
+    aux: Any = None
+
+
+class Solution(NamedTuple):
+    """The last `point` evaluated, with its `residual` and `aux`."""
+
+    point: Array
+    aux: Any
+    steps: Array
+    residual: Array
+    status: Array
+
+
+class _State(NamedTuple):
+    point: Array
+    step: Step
+    steps: Array
+    move_changes: Array
+    image_changes: Array
+
+
+def iterate(
+    evaluate: Callable[[Array, Any, Array], Step],
+    start: Array,
+    aux: Any,
+    *,
+    max_steps: int | Array,
+    accelerate: bool,
+) -> Solution:
+    """Repeat x ← x + move until the residual is small, not finite, or out of steps.
+
+    `evaluate(x, aux, steps)` is given the last evaluation's `aux` and the count of steps before it.
+    """
+
+    def advance(state: _State) -> _State:
+        last = state.step
+        point = state.point + last.move
+        if accelerate:
+            point -= _correction(state)
+        step = evaluate(point, last.aux, state.steps)
+        moves, images = state.move_changes, state.image_changes
+        if accelerate:
+            change = step.move - last.move
+            # The old secants mislead once a step has made things clearly worse: start afresh.
+            useful = (state.steps > 0) & (step.residual < 2 * last.residual)
+            moves, images = (
+                jnp.where(useful, past.at[state.steps % _MEMORY].set(new), 0)
+                for past, new in ((moves, change), (images, point - state.point + change))
+            )
+        return _State(point, step, state.steps + 1, moves, images)
+
+    def unfinished(state: _State) -> Array:
+        return ~state.step.small & jnp.isfinite(state.step.residual) & (state.steps < max_steps)
+
+    nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), jnp.array(False), aux)
+    past = jnp.zeros((_MEMORY if accelerate else 0, len(start)), start.dtype)
+    first = _State(start, nothing, jnp.zeros((), jnp.int32), past, past)
+    point, step, steps, _, _ = lax.while_loop(unfinished, advance, jax.tree.map(jnp.asarray, first))
+    failure = jnp.where(jnp.isfinite(step.residual), int(Status.MAX_STEPS), int(Status.NOT_FINITE))
+    status = jnp.where(step.small, int(Status.SUCCESS), failure).astype(jnp.int32)
+    return Solution(point, step.aux, steps, step.residual, status)
+
+
+def _correction(state: _State) -> Array:
+    """The mix of past steps that best cancels the present move, by damped least squares."""
+    changes = state.move_changes
+    normal = mm(changes, changes.T)
+    size = jnp.diagonal(normal)
+    damping = jnp.where(size > 0, epsilon(size) ** 0.5 * size, 1)
+    mix = solve_positive(normal + jnp.diag(damping), mm(changes, state.step.move))
+    correction = jnp.nan_to_num(mm(mix, state.image_changes), nan=0, posinf=0, neginf=0)
+    return correction / jnp.maximum(1, abs(correction).max() / 2)

@@ -1,0 +1,150 @@
+"""Choosing the loading a = ρ/(1 − ρ) of fixed rows by a criterion, differentiably.
+
+The search runs in log a, over a range read from the spectrum, so it ignores units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logit
+from jax.typing import ArrayLike
+
+from jaxshrink.core import resolvent
+from jaxshrink.core.linalg import epsilon, is_single
+from jaxshrink.core.spectrum import Spectrum, tracked_values
+from jaxshrink.tuning.criteria import Criterion
+from jaxshrink.tuning.implicit import computed_as, root_of, slope
+from jaxshrink.tuning.search import Minimum, find_root, minimise
+
+GRID_POINTS = 32
+_GRID_NUMBERS = 2**22  # Snapshots times grid points held at once, which caps memory for long L.
+
+
+class Range(NamedTuple):
+    """Where to look for log a.
+
+    Attributes:
+        margin: the default grid starts at this multiple of the eigenvalues' harmonic mean, and
+            ends at 1,000 times their sum. Beyond either end the weights hardly move.
+        grid: rising values of log a, in place of the default grid.
+        floor: a least log a, if any.
+    """
+
+    margin: float | Array = 1e-4
+    grid: Array | None = None
+    floor: Array | None = None
+
+    def points(self, values: Array, count: int = GRID_POINTS) -> Array:
+        """The grid for these eigenvalues."""
+        if self.grid is not None:
+            return self.grid if self.floor is None else jnp.maximum(self.grid, self.floor)
+        live = values > 0
+        inverses = jnp.where(live, 1 / jnp.where(live, values, 1), 0)
+        harmonic = live.sum(dtype=values.dtype) / inverses.sum()
+        resolved = epsilon(values) ** (2 if is_single(values) else 1) * 100 * values.sum()
+        low = jnp.log(jnp.maximum(jnp.asarray(self.margin, values.dtype) * harmonic, resolved))
+        low = low if self.floor is None else jnp.maximum(low, self.floor)
+        high = jnp.maximum(jnp.log(1e3 * values.sum()), low + 1)
+        return low + (high - low) * jnp.linspace(0, 1, count, dtype=values.dtype)
+
+
+def log_loadings(rho: ArrayLike | None, like: Array) -> Array | None:
+    """A caller's grid of ρ as rising values of log a. The ends 0 and 1 move just inside."""
+    if rho is None:
+        return None
+    rho = jnp.asarray(rho, like.real.dtype)
+    if rho.ndim != 1 or rho.size == 0:
+        raise ValueError(f"grid must be a vector of at least one ρ, not of shape {rho.shape}")
+    return logit(jnp.sort(inside_unit_interval(rho)))
+
+
+def scalar_rho(rho: ArrayLike, like: Array) -> Array:
+    rho = jnp.asarray(rho, like.real.dtype)
+    if rho.ndim:
+        raise ValueError(f"rho must be a scalar, not of shape {rho.shape}; use jax.vmap for many")
+    return rho
+
+
+def below_one(rho: Array) -> Array:
+    return rho - epsilon(rho) * (rho == 1).astype(rho.dtype)
+
+
+def inside_unit_interval(rho: Array) -> Array:
+    return below_one(rho) + epsilon(rho) ** 2 * (rho == 0).astype(rho.dtype)
+
+
+class Ridge(NamedTuple):
+    """Whitened rows with their frozen spectrum, and a whitened steering vector."""
+
+    rows: Array
+    spectrum: Spectrum
+    steering: Array
+
+    def fast(self) -> resolvent.Resolvent:
+        return resolvent.fast(self.spectrum, lax.stop_gradient(self.steering))
+
+    def smooth(self) -> resolvent.Resolvent:
+        return resolvent.smooth(*self)
+
+
+def search(
+    criterion: Criterion, ridge: Ridge, grid: Array, refine: bool, near: Array | None = None
+) -> Minimum:
+    """The log a on or between the points of `grid` that minimises `criterion`, frozen."""
+    criterion, grid = lax.stop_gradient((criterion, grid))
+    at, lanes = ridge.fast(), max(1, _GRID_NUMBERS // len(ridge.rows))
+    return minimise(
+        lambda x: criterion(at, jnp.exp(x)), grid, refine=refine, lanes=lanes, near=near
+    )
+
+
+def optimality(point: Array, args: tuple[Criterion, Ridge, Range, Minimum]) -> Array:
+    """Zero at the chosen log a: the criterion's slope, or the distance to the grid point it is on."""
+    criterion, ridge, bounds, minimum = args
+    rate = slope(lambda x: criterion(ridge.smooth(), jnp.exp(x)))(point)
+    anchor = bounds.points(tracked_values(ridge.rows, ridge.spectrum))[minimum.index]
+    return jnp.where(minimum.stationary, rate, point - anchor)
+
+
+def choose(criterion: Criterion, ridge: Ridge, bounds: Range, refine: bool = True) -> Minimum:
+    """`search` over `bounds`, with a `point` that has its implicit derivative."""
+    minimum = search(criterion, ridge, bounds.points(ridge.spectrum.values), refine)
+    point = root_of(optimality, None, minimum.point, (criterion, ridge, bounds, minimum))
+    return minimum._replace(point=point)
+
+
+def evaluate(criterion: Criterion, ridge: Ridge, loading: Array) -> Array:
+    """The criterion at a loading, differentiably."""
+    value = criterion(ridge.fast(), lax.stop_gradient(loading))
+    return computed_as(
+        lambda args: args[0](args[1].smooth(), args[2]), value, (criterion, ridge, loading)
+    )
+
+
+def loaded_weights(ridge: Ridge, loading: Array) -> Array:
+    """The whitened MVDR weights at a loading, differentiably."""
+    value = ridge.fast()(lax.stop_gradient(loading)).weights
+    return computed_as(lambda args: args[0].smooth()(args[1]).weights, value, (ridge, loading))
+
+
+def freedom(values: Array, log_loading: Array) -> tuple[Array, Array]:
+    """tr H, the degrees of freedom that a loading leaves, and r − tr H without cancellation."""
+    loading = jnp.exp(log_loading)
+    return (values / (values + loading)).sum(), (loading / (values + loading)).sum()
+
+
+def loading_for_freedom(values: Array, wanted: Array, spare: Array) -> Array:
+    """The log a at which `freedom` is in the ratio `wanted` : `spare`."""
+
+    def excess(point: Array) -> Array:
+        used, left = freedom(values, point)
+        return jnp.log(left / used) - jnp.log(spare / wanted)
+
+    middle = jnp.log(values.mean())
+    return find_root(excess, middle - 80, middle + 40, middle + jnp.log(spare / wanted))
+
+
+def rho_of(log_loading: Array) -> Array:
+    return jax.nn.sigmoid(log_loading)

@@ -1,0 +1,115 @@
+"""Minimising a function of one variable: a grid first, then a continuous refinement."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshrink.core.linalg import epsilon
+from jaxshrink.tuning.implicit import slope
+
+State = TypeVar("State")
+Scalar = Callable[[Array], Array]
+
+
+class Minimum(NamedTuple):
+    """Where a cost is least.
+
+    Attributes:
+        point: the minimiser; NaN if the cost is nowhere finite.
+        index: the best grid point.
+        stationary: whether the slope vanishes at `point`. If not, it rests on the grid's point.
+        costs: the cost on the grid.
+    """
+
+    point: Array
+    index: Array
+    stationary: Array
+    costs: Array
+
+
+def minimise(
+    cost: Scalar, grid: Array, *, refine: bool, lanes: int, near: Array | None = None
+) -> Minimum:
+    """The global minimum over a rising `grid`, of which `lanes` points are evaluated at once.
+
+    Given a finite `near`, the local minimum closest to it is taken instead.
+    """
+    costs = jax.vmap(cost)(grid) if lanes >= len(grid) else lax.map(cost, grid, batch_size=lanes)
+    ranked = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
+    index = jnp.argmin(ranked)
+    if near is not None:
+        padded = jnp.pad(ranked, 1, constant_values=jnp.inf)
+        dips = (ranked <= padded[:-2]) & (ranked <= padded[2:]) & jnp.isfinite(ranked)
+        closest = jnp.argmin(jnp.where(dips, abs(grid - near), jnp.inf))
+        index = jnp.where(jnp.isfinite(near), closest, index)
+    point, stationary = grid[index], jnp.array(False)
+    if refine:
+        around = jnp.clip(index + jnp.arange(-1, 2), 0, len(grid) - 1)
+        low, _, high = grid[around]
+        point = find_root(slope(cost), low, high, _vertex(grid[around], ranked[around]))
+        stationary = (point > low) & (point < high)
+    return Minimum(jnp.where(jnp.isfinite(ranked[index]), point, jnp.nan), index, stationary, costs)
+
+
+def _vertex(x: Array, y: Array) -> Array:
+    """The lowest point of the parabola through three points, or the middle one if there is none."""
+    before, after = (x[1] - x[0]) * (y[2] - y[1]), (x[2] - x[1]) * (y[0] - y[1])
+    vertex = x[1] + 0.5 * ((x[2] - x[1]) * after - (x[1] - x[0]) * before) / (before + after)
+    return jnp.where((vertex > x[0]) & (vertex < x[2]), vertex, x[1])
+
+
+def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
+    """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection."""
+    precision = epsilon(start)
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, low, high, steps, _ = state
+        value, rate = jax.jvp(function, (x,), (jnp.ones_like(x),))
+        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
+        newton = x - value / rate
+        trusted = (rate > 0) & (newton >= low) & (newton <= high)
+        following = jnp.where(trusted, newton, (low + high) / 2)
+        # A Newton step of length d leaves an error near d².
+        error = jnp.where(trusted, (following - x) ** 2, high - low)
+        return following, low, high, steps + 1, error > 100 * precision
+
+    start_state = (start, low, high, jnp.array(0), jnp.array(True))
+    return lax.while_loop(lambda state: state[4] & (state[3] < 50), step, start_state)[0]
+
+
+def minimise_along(
+    cost: Callable[[Array, State], tuple[Array, State]], grid: Array, state: State, refinements: int
+) -> Array:
+    """The minimiser of a costly function with no slope, whose `state` warm-starts the next point.
+
+    It walks the rising grid, then adds points by successive parabolas around the best so far.
+    """
+    total = len(grid) + refinements
+
+    def proposal(points: Array, costs: Array) -> Array:
+        best = jnp.argmin(costs)
+        gaps = points - points[best]
+        below, above = jnp.where(gaps < 0, -gaps, jnp.inf), jnp.where(gaps > 0, gaps, jnp.inf)
+        around = jnp.stack([jnp.argmin(below), best, jnp.argmin(above)])
+        inside = jnp.isfinite(below.min() + above.min())
+        return jnp.where(inside, _vertex(points[around], costs[around]), points[best])
+
+    def visit(index: Array, carry: tuple[Array, Array, State, State]) -> tuple:
+        points, costs, last, best = carry
+        walking = index < len(grid)
+        point = jnp.where(walking, grid[jnp.minimum(index, len(grid) - 1)], proposal(points, costs))
+        value, last = cost(point, _select(walking, last, best))
+        value = jnp.where(jnp.isfinite(value), value, jnp.inf)
+        best = _select(value < costs.min(), last, best)
+        return points.at[index].set(point), costs.at[index].set(value), last, best
+
+    empty = jnp.full(total, jnp.nan, grid.dtype), jnp.full(total, jnp.inf, grid.dtype)
+    points, costs, _, _ = lax.fori_loop(0, total, visit, (*empty, state, state))
+    return jnp.where(jnp.isfinite(costs.min()), points[jnp.argmin(costs)], jnp.nan)
+
+
+def _select(condition: Array, yes: State, no: State) -> State:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
