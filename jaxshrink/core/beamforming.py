@@ -5,8 +5,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import abs2, mm, peak, rescale, solve
+from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, solve, whitener
 from jaxshrink.core.problem import distortionless, promote
+from jaxshrink.core.spectrum import decompose
+from jaxshrink.core.types import Trial
 
 
 def _check(covariance: Array, **vectors: Array) -> None:
@@ -78,3 +80,28 @@ def nmse(estimate: ArrayLike, covariance: ArrayLike) -> Array:
         raise ValueError(f"estimate must have shape {truth.shape}, not {guess.shape}")
     guess, truth = (rescale(matrix, jnp.trace(matrix).real) for matrix in (guess, truth))
     return abs2(guess - truth).sum() / abs2(truth).sum()
+
+
+def true_steering(trial: Trial) -> Array:
+    return trial.steering if trial.true_steering is None else trial.true_steering
+
+
+def true_factor(trial: Trial) -> Array:
+    """An F with FᴴF = the trial's true covariance."""
+    _check(trial.covariance, steering=trial.steering)
+    if trial.factor is not None:
+        return trial.factor
+    scale = peak(trial.covariance)
+    matrix = rescale(trial.covariance, scale)
+    return mm(adjoint(whitener(matrix)), matrix) * jnp.sqrt(scale)
+
+
+def trial_loss(weights: Array, trial: Trial) -> Array:
+    """`sinr_loss` against a trial's truth, through its factor if it has one."""
+    signal = true_steering(trial)
+    if trial.factor is None:
+        return sinr_loss(weights, trial.covariance, signal)
+    factor = rescale(trial.factor, peak(trial.factor))
+    spectrum = decompose(factor)
+    best = (abs2(mm(adjoint(spectrum.right), signal)) / spectrum.values).sum()
+    return abs2(mm(weights.conj(), signal)) / (abs2(mm(factor, weights)).sum() * best)

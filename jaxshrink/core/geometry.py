@@ -8,6 +8,8 @@ from jax.typing import ArrayLike
 from jaxshrink.core.linalg import mm
 from jaxshrink.core.problem import promote
 
+_SYMMETRY = 1e-3  # Loose enough for phases computed in single precision, or read from text.
+
 
 def steering_vector(
     positions: int | ArrayLike,
@@ -49,3 +51,25 @@ def steering_vector(
         [jnp.sin(azimuth) * level, jnp.cos(azimuth) * level, jnp.sin(elevation)], -1
     )
     return jnp.exp(2j * jnp.pi * mm(towards[..., : places.shape[1]] / length[..., None], places.T))
+
+
+def check_persymmetric(steering: np.ndarray, target: np.ndarray | None) -> None:
+    """Raise unless steering (..., N) and target (..., N, N) equal their conjugate mirror images.
+
+    The steering vector may differ from its image by a phase, which only moves the array's origin.
+    """
+    unit = steering / abs(steering).max(-1, keepdims=True)
+    mirror = unit[..., ::-1].conj()
+    phase = np.exp(1j * np.angle((mirror.conj() * unit).sum(-1, keepdims=True)))
+    if abs(unit - phase * mirror).max() > _SYMMETRY:
+        raise ValueError(
+            "persymmetric needs a steering vector that equals its reversed conjugate up to a "
+            "phase, as on a symmetric array with its sensors in order; this one does not"
+        )
+    if target is not None:
+        error = abs(target - target[..., ::-1, ::-1].conj()).max((-2, -1))
+        if (error > _SYMMETRY * abs(target).max((-2, -1))).any():
+            raise ValueError(
+                "persymmetric needs a target with T = J·conj(T)·J, where J reverses the sensors; "
+                "average the target with that image, or drop the option"
+            )

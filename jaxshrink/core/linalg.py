@@ -10,12 +10,19 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def mm(left: Array, right: Array) -> Array:
     """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
+    large = left.ndim == right.ndim == 2 and 2**15 <= left.size * right.shape[1] <= 2**26
+    if large and jnp.iscomplexobj(left) and jnp.iscomplexobj(right):
+        # The same arithmetic as one real product, for which XLA has the faster CPU kernel.
+        whole = mm(jnp.vstack([left.real, left.imag]), jnp.hstack([right.real, right.imag]))
+        (rr, ri), (ir, ii) = (jnp.hsplit(half, 2) for half in jnp.vsplit(whole, 2))
+        return lax.complex(rr - ii, ri + ir)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -77,6 +84,18 @@ def serial_on_cpu(function: Function) -> Function:
 
 
 @serial_on_cpu
+def svd(matrix: Array) -> tuple[Array, ...]:
+    """The thin U, σ in falling order, and Vᴴ of a frozen matrix."""
+    return tuple(lax.linalg.svd(matrix, full_matrices=False))
+
+
+@serial_on_cpu
+def eigh(matrix: Array) -> tuple[Array, ...]:
+    """The eigenvectors, and the eigenvalues in rising order, of a frozen Hermitian matrix."""
+    return tuple(lax.linalg.eigh(matrix, symmetrize_input=False))
+
+
+@serial_on_cpu
 def _inverse_cholesky(matrix: Array) -> Array:
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
@@ -105,13 +124,18 @@ def loaded_whitener(rows: Array, alpha: Array, known: Array) -> Array:
     return known
 
 
-@loaded_whitener.defjvp
-def _loaded_whitener_jvp(
-    primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    root = loaded_whitener(*primals)
-    half = mm(adjoint(mm(primals[0], root)), mm(tangents[0], root))
-    return root, mm(root, half + adjoint(half) + tangents[1] * gram(root)) * -0.5
+def _loaded_whitener_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple:
+    root, (rows, alpha, _) = loaded_whitener(*primals), tangents
+    change = jnp.zeros_like(root)
+    if not isinstance(rows, SymbolicZero):
+        half = mm(adjoint(mm(primals[0], root)), mm(rows, root))
+        change += half + adjoint(half)
+    if not isinstance(alpha, SymbolicZero):
+        change += alpha * gram(root)
+    return root, mm(root, change) * -0.5
+
+
+loaded_whitener.defjvp(_loaded_whitener_jvp, symbolic_zeros=True)
 
 
 def solve_positive(matrix: Array, vector: Array) -> Array:

@@ -87,37 +87,45 @@ def fast(spectrum: Spectrum, steering: Array) -> Resolvent:
     return at
 
 
-def smooth_root(rows: Array, spectrum: Spectrum, alpha: Array) -> Array:
-    """The differentiable whitener of AᴴA + αI, or of AAᴴ + αI when L < N."""
+def _small_side(rows: Array, spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
+    """The B with BᴴB of size r, A or Aᴴ, and the frozen whitener of BᴴB + αI."""
     tall, vectors = (adjoint(rows), spectrum.left) if spectrum.wide else (rows, spectrum.right)
-    known = vectors * lax.rsqrt(spectrum.values + alpha)[None, :]
-    return loaded_whitener(tall, alpha, lax.stop_gradient(known))
+    return tall, lax.stop_gradient(vectors * lax.rsqrt(spectrum.values + alpha)[None, :])
 
 
-def smooth_basis(rows: Array, spectrum: Spectrum, alpha: Array) -> Array:
-    """The differentiable B (L, r) with BBᴴ = H, or I − H when L < N."""
-    root = smooth_root(rows, spectrum, alpha)
-    return jnp.sqrt(alpha) * root if spectrum.wide else mm(rows, root)
+def smooth_basis(rows: Array, spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
+    """The differentiable B (L, r) with BBᴴ = H, or I − H when L < N, and the whitener in it."""
+    tall, known = _small_side(rows, spectrum, alpha)
+    root = loaded_whitener(tall, alpha, known)
+    return jnp.sqrt(alpha) * root if spectrum.wide else mm(rows, root), root
+
+
+def _smooth_solve(rows: Array, spectrum: Spectrum, alpha: Array, vector: Array) -> Array:
+    """A solve on the small side whose derivatives need only products with vectors."""
+    tall, known = _small_side(rows, spectrum, alpha)
+    return lax.custom_linear_solve(
+        lambda x: mm(mm(tall, x).conj(), tall).conj() + alpha * x,
+        vector.astype(jnp.result_type(rows, vector)),
+        solve=lambda _, b: mm(known, mm(adjoint(known), b)),
+        transpose_solve=lambda _, b: mm(known.conj(), mm(known.T, b)),
+    )
 
 
 def smooth(rows: Array, spectrum: Spectrum, steering: Array) -> Resolvent:
     """α ↦ `Loaded`, differentiable in `rows` and `steering` too. `spectrum` is that of `rows`."""
-    ones = jnp.ones_like(spectrum.values)
 
-    def tall(alpha: Array) -> Loaded:
-        root = smooth_root(rows, spectrum, alpha)
-        basis, coordinates = mm(rows, root), mm(adjoint(root), steering)
-        direction, gain = mm(root, coordinates), abs2(coordinates).sum()
-        slack = 1 - abs2(basis).sum(1)
-        return Loaded(direction, gain, mm(rows, direction), slack, basis, ones, coordinates, False)
+    def at(alpha: Array) -> Loaded:
+        basis, root = smooth_basis(rows, spectrum, alpha)
+        diagonal, ones = abs2(basis).sum(1), jnp.ones_like(spectrum.values)
+        if spectrum.wide:
+            outputs = _smooth_solve(rows, spectrum, alpha, mm(rows, steering))
+            direction = rescale(steering - mm(outputs.conj(), rows).conj(), alpha)
+            slack, coordinates = diagonal, ones
+        else:
+            direction = _smooth_solve(rows, spectrum, alpha, steering)
+            outputs = mm(rows, direction)
+            slack, coordinates = 1 - diagonal, mm(steering.conj(), root).conj()
+        gain = abs2(outputs).sum() + abs2(direction * jnp.sqrt(alpha)).sum()
+        return Loaded(direction, gain, outputs, slack, basis, ones, coordinates, spectrum.wide)
 
-    def wide(alpha: Array) -> Loaded:
-        root = smooth_root(rows, spectrum, alpha)
-        basis, coordinates = jnp.sqrt(alpha) * root, mm(adjoint(root), mm(rows, steering))
-        outputs = mm(root, coordinates)
-        rest = steering - mm(adjoint(rows), outputs)
-        gain = abs2(rest).sum() / alpha + abs2(outputs).sum()
-        slack = abs2(basis).sum(1)
-        return Loaded(rescale(rest, alpha), gain, outputs, slack, basis, ones, coordinates, True)
-
-    return wide if spectrum.wide else tall
+    return at

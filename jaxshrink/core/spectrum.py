@@ -13,7 +13,8 @@ from jaxshrink.core.linalg import (
     is_single,
     mm,
     rescale,
-    serial_on_cpu,
+    svd,
+    eigh,
 )
 
 
@@ -38,16 +39,6 @@ class Spectrum(NamedTuple):
         return (self.values > 0).sum(dtype=self.values.dtype)
 
 
-@serial_on_cpu
-def _svd(rows: Array) -> tuple[Array, Array, Array]:
-    return tuple(lax.linalg.svd(rows, full_matrices=False))
-
-
-@serial_on_cpu
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    return tuple(lax.linalg.eigh(matrix, symmetrize_input=False))
-
-
 def decompose(rows: Array) -> Spectrum:
     """The frozen spectrum of `rows`, computed on the smaller side.
 
@@ -59,12 +50,12 @@ def decompose(rows: Array) -> Spectrum:
     tall = adjoint(rows) if wide else rows
     round_off = max(tall.shape[1], 8) * epsilon(rows)
     if is_single(rows):
-        long, singular, short = _svd(tall)
+        long, singular, short = svd(tall)
         long, singular, short = long[:, ::-1], singular[::-1], adjoint(short)[:, ::-1]
         null = singular <= round_off * singular[-1]
         values = singular**2
     else:
-        short, values = _eigh(gram(tall))
+        short, values = eigh(gram(tall))
         null = values <= round_off * values[-1]
         long = rescale(mm(tall, short), jnp.sqrt(jnp.where(null, 1, values))[None, :])
     long, values = jnp.where(null[None, :], 0, long), jnp.where(null, 0, values)
@@ -72,8 +63,10 @@ def decompose(rows: Array) -> Spectrum:
 
 
 def tracked_values(rows: Array, spectrum: Spectrum) -> Array:
-    """The eigenvalues as Rayleigh quotients, so that symmetric functions of them have gradients."""
-    return jnp.where(spectrum.values > 0, abs2(mm(rows, spectrum.right)).sum(0), 0)
+    """The eigenvalues with dλ = 2√λ·Re(uᴴ·dA·v): right, ties or not, in a symmetric function."""
+    left, values, right = lax.stop_gradient(spectrum)
+    change = (left.conj() * mm(rows - lax.stop_gradient(rows), right)).real.sum(0)
+    return values + 2 * jnp.sqrt(values) * change
 
 
 def split_steering(spectrum: Spectrum, steering: Array) -> tuple[Array, Array]:

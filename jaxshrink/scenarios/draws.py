@@ -1,5 +1,7 @@
 """Random numbers that are the same in either precision, so that the two can be paired."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,10 +9,33 @@ from jax import Array, lax
 from jaxshrink.core.linalg import mm
 
 
+def threefry(key: Array, counters: Array) -> tuple[Array, Array]:
+    """The two Threefry-2x32-20 words for each 32-bit counter: JAX's own generator, unrolled.
+
+    On a CPU `jax.random` keeps the rounds in a loop, which is several times slower to run and to
+    compile, and would take a third of a sweep's time.
+    """
+    first, second = jax.random.key_data(key)[:2]
+    words = [first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)]
+    x, y = counters + first, jnp.broadcast_to(second, counters.shape)
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x += y
+            y = ((y << turn) | (y >> (32 - turn))) ^ x
+        x, y = x + words[group % 3], y + words[(group + 1) % 3] + group
+    return x, y
+
+
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Circular Gaussian numbers of unit power: drawn as float32, in the working precision."""
-    parts = jax.random.normal(key, (2, *shape), jnp.float32).astype(float) * 0.5**0.5
-    return lax.complex(parts[0], parts[1])
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+    # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.
+    centred = [(word.view(jnp.int32) >> 7) | 1 for word in threefry(key, counters)]
+    parts = [lax.erf_inv(word.astype(jnp.float32) * 2.0**-24) for word in centred]
+    real, imag = lax.optimization_barrier(
+        parts
+    )  # Fused with complex numbers, it would not vectorise.
+    return lax.complex(real.astype(float), imag.astype(float))
 
 
 def gamma_texture(key: Array, count: int, shape: Array | float) -> Array:

@@ -14,7 +14,8 @@ def stap(
     snapshots: int,
     *,
     elements: int = 4,
-    pulses: int = 8,
+    pulses: int | None = None,
+    sensors: int | None = None,
     patches: int = 401,
     cnr_db: float = 30.0,
     texture_shape: float = 4.5,
@@ -29,7 +30,8 @@ def stap(
         key: a JAX random key.
         snapshots: L.
         elements: sensors on the line array.
-        pulses: pulses in the coherent interval.
+        pulses: pulses in the coherent interval; 8 unless `sensors` is given.
+        sensors: N, as another way to set `pulses`.
         patches: clutter patches of unit power, at angles φ evenly spaced on [0, π].
         cnr_db: clutter over noise, at one element and pulse.
         texture_shape: ν of the texture τ ~ Γ(ν, 1/ν). Smaller means heavier tails.
@@ -44,9 +46,15 @@ def stap(
     >>> js.scenarios.stap(jax.random.key(0), 16).snapshots.shape
     (16, 32)
     """
+    count = pulses or (8 if sensors is None else sensors // elements)
+    if sensors not in (None, count * elements):
+        raise ValueError(
+            f"sensors must be elements × pulses, a multiple of {elements}, not {sensors}; "
+            "set elements and pulses instead"
+        )
 
     def response(doppler: Array | float, spatial: Array | float) -> Array:
-        cycles = doppler * jnp.arange(pulses)[:, None] + spatial * jnp.arange(elements)[None, :]
+        cycles = doppler * jnp.arange(count)[:, None] + spatial * jnp.arange(elements)[None, :]
         return jnp.exp(2j * jnp.pi * cycles.ravel())
 
     spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
@@ -55,11 +63,11 @@ def stap(
     # clutter, whose low rank would leave a triangular one to the whims of round-off.
     _, strengths, modes = jnp.linalg.svd(paths, full_matrices=False)
     root = mm(modes.conj().T * strengths[None, :], modes)
-    sensors, sigma = len(root), jnp.sqrt(patches * 10 ** (-cnr_db / 10))
+    sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
     field, texture = jax.random.split(key)
-    speckle, noise = complex_normal(field, (2, snapshots, sensors))
+    speckle, noise = complex_normal(field, (2, snapshots, len(root)))
     amplitude = jnp.sqrt(gamma_texture(texture, snapshots, texture_shape))
     data = amplitude[:, None] * mm(speckle, root) + sigma * noise
-    factor = jnp.concatenate([root.conj(), sigma * jnp.eye(sensors)])
+    factor = jnp.concatenate([root.conj(), sigma * jnp.eye(len(root))])
     return Trial(data, response(target_doppler, target_spatial), gram(factor), factor=factor)

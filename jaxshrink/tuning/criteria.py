@@ -27,22 +27,23 @@ def asymptotic(count: int) -> Criterion:
     return Partial(partial(_asymptotic, count))
 
 
-def true_power(factor: Array) -> Criterion:
-    """The oracle's wᴴRw, for R = FᴴF."""
-    return Partial(_true_power, factor)
+def true_loss(factor: Array, signal: Array) -> Criterion:
+    """The oracle's `inverse_sinr`."""
+    return Partial(_true_loss, factor, signal)
 
 
-def asymptotic_power(loaded: Loaded) -> Array:
-    """The in-sample power over (1 − tr H/L)²: J_AE with the trace form of φ."""
-    return abs2(rescale(loaded.outputs, loaded.gain)).sum() / loaded.slack.mean() ** 2
+def inverse_sinr(factor: Array, signal: Array, weights: Array) -> Array:
+    """wᴴRw / |wᴴs|², for R = FᴴF."""
+    return abs2(mm(factor, weights)).sum() / abs2(mm(weights.conj(), signal))
+
+
+def _true_loss(factor: Array, signal: Array, resolvent: Resolvent, loading: Array) -> Array:
+    return inverse_sinr(factor, signal, resolvent(loading).weights)
 
 
 def _asymptotic(count: int, resolvent: Resolvent, loading: Array) -> Array:
-    return asymptotic_power(resolvent(loading * (1 - 1 / count)))
-
-
-def _true_power(factor: Array, resolvent: Resolvent, loading: Array) -> Array:
-    return abs2(mm(factor, resolvent(loading).weights)).sum()
+    loaded = resolvent(loading * (1 - 1 / count))  # The mean slack is 1 − (N/L)·φ(α).
+    return abs2(rescale(loaded.outputs, loaded.gain)).sum() / loaded.slack.mean() ** 2
 
 
 def _leave_one_out(count: int, resolvent: Resolvent, loading: Array) -> Array:

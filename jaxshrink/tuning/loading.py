@@ -3,6 +3,7 @@
 The search runs in log a, over a range read from the spectrum, so it ignores units.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -83,7 +84,7 @@ class Ridge(NamedTuple):
     steering: Array
 
     def fast(self) -> resolvent.Resolvent:
-        return resolvent.fast(self.spectrum, lax.stop_gradient(self.steering))
+        return resolvent.fast(*lax.stop_gradient((self.spectrum, self.steering)))
 
     def smooth(self) -> resolvent.Resolvent:
         return resolvent.smooth(*self)
@@ -100,19 +101,36 @@ def search(
     )
 
 
-def optimality(point: Array, args: tuple[Criterion, Ridge, Range, Minimum]) -> Array:
-    """Zero at the chosen log a: the criterion's slope, or the distance to the grid point it is on."""
+_Conditions = tuple[Criterion, Ridge, Range, Minimum]
+
+
+def _slope(criterion: Criterion, at: resolvent.Resolvent) -> Callable[[Array], Array]:
+    return slope(lambda point: criterion(at, jnp.exp(point)))
+
+
+def optimality(point: Array, args: _Conditions) -> Array:
+    """Zero at the chosen log a: the criterion's slope, or the distance to its grid point."""
     criterion, ridge, bounds, minimum = args
-    rate = slope(lambda x: criterion(ridge.smooth(), jnp.exp(x)))(point)
     anchor = bounds.points(tracked_values(ridge.rows, ridge.spectrum))[minimum.index]
-    return jnp.where(minimum.stationary, rate, point - anchor)
+    return jnp.where(minimum.stationary, _slope(criterion, ridge.smooth())(point), point - anchor)
+
+
+def _over_curvature(point: Array, args: _Conditions, change: Array) -> Array:
+    """Divide by the slope of `optimality`, whose value the fast route gives."""
+    criterion, ridge, _, minimum = args
+    curvature = computed_as(
+        lambda given: slope(_slope(given[0], given[1].smooth()))(given[2]),
+        slope(_slope(lax.stop_gradient(criterion), ridge.fast()))(lax.stop_gradient(point)),
+        (criterion, ridge, point),
+    )
+    return change / jnp.where(minimum.stationary & (curvature != 0), curvature, 1)
 
 
 def choose(criterion: Criterion, ridge: Ridge, bounds: Range, refine: bool = True) -> Minimum:
     """`search` over `bounds`, with a `point` that has its implicit derivative."""
     minimum = search(criterion, ridge, bounds.points(ridge.spectrum.values), refine)
-    point = root_of(optimality, None, minimum.point, (criterion, ridge, bounds, minimum))
-    return minimum._replace(point=point)
+    conditions = criterion, ridge, bounds, minimum
+    return minimum._replace(point=root_of(optimality, _over_curvature, minimum.point, conditions))
 
 
 def evaluate(criterion: Criterion, ridge: Ridge, loading: Array) -> Array:

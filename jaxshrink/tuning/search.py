@@ -82,10 +82,11 @@ def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
 
 def minimise_along(
     cost: Callable[[Array, State], tuple[Array, State]], grid: Array, state: State, refinements: int
-) -> Array:
+) -> tuple[Array, State]:
     """The minimiser of a costly function with no slope, whose `state` warm-starts the next point.
 
     It walks the rising grid, then adds points by successive parabolas around the best so far.
+    The state that the best point left is returned too.
     """
     total = len(grid) + refinements
 
@@ -107,8 +108,8 @@ def minimise_along(
         return points.at[index].set(point), costs.at[index].set(value), last, best
 
     empty = jnp.full(total, jnp.nan, grid.dtype), jnp.full(total, jnp.inf, grid.dtype)
-    points, costs, _, _ = lax.fori_loop(0, total, visit, (*empty, state, state))
-    return jnp.where(jnp.isfinite(costs.min()), points[jnp.argmin(costs)], jnp.nan)
+    points, costs, _, best = lax.fori_loop(0, total, visit, (*empty, state, state))
+    return jnp.where(jnp.isfinite(costs.min()), points[jnp.argmin(costs)], jnp.nan), best
 
 
 def _select(condition: Array, yes: State, no: State) -> State:

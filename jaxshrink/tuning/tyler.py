@@ -8,6 +8,7 @@ Their sum must be (1 − ρ)N, which only sets the common scale of the weights; 
 in which the paper's iteration crawls, and the solvers here treat it apart.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -128,7 +129,7 @@ _Args = tuple[Array, Array, Spectrum]
 
 def _basis(log_weights: Array, args: _Args) -> Array:
     rows, log_loading, spectrum = args
-    return smooth_basis(weighted(rows, log_weights), spectrum, jnp.exp(log_loading))
+    return smooth_basis(weighted(rows, log_weights), spectrum, jnp.exp(log_loading))[0]
 
 
 def _excess(log_weights: Array, args: _Args) -> Array:
@@ -147,4 +148,7 @@ def _invert_jacobian(log_weights: Array, args: _Args, change: Array) -> Array:
         mixed = mm(basis, mm(adjoint(basis), basis * vector[:, None]))
         return jnp.where(live, diagonal * vector - (mixed * basis.conj()).real.sum(1), vector)
 
-    return cg(jacobian, change, tol=default_tolerance(basis), maxiter=200)[0]
+    def solve(matvec: Callable[[Array], Array], vector: Array) -> Array:
+        return cg(matvec, vector, tol=default_tolerance(vector), maxiter=200)[0]
+
+    return lax.custom_linear_solve(jacobian, change, solve, symmetric=True)

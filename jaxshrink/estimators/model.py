@@ -1,0 +1,91 @@
+"""Learned models, and their files."""
+
+import functools
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxshrink import storage
+from jaxshrink.estimators.features import Modes
+from jaxshrink.estimators.network import initial_parameters, set_network
+
+_VERSION = 1
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Model:
+    """A rule from `Modes` to a shrunk spectrum. It is a pytree whose leaves are the parameters.
+
+    Attributes:
+        parameters: any pytree of arrays.
+        apply: `apply(parameters, modes)` gives (n,), the log of each mode's shrunk eigenvalue, up
+            to a constant. The default is the shipped network's architecture.
+
+    >>> load = js.Model(jnp.zeros(()), lambda x, m: jnp.log(m.values + m.loading * jnp.exp(x)))
+    >>> int(js.learned(snapshots, steering, load).status)
+    0
+    """
+
+    parameters: Any
+    apply: Callable[[Any, Modes], Array] = field(default=set_network, metadata={"static": True})
+
+    @property
+    def architecture(self) -> str:
+        return "set-network-1" if self.apply is set_network else "custom"
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the parameters to an `.npz` file that `Model.load` reads."""
+        path = Path(path)
+        if path.exists() and not overwrite:
+            raise ValueError(f"{path} exists; pass overwrite=True to replace it")
+        header = {"architecture": self.architecture}
+        storage.write_archive(path, "model", _VERSION, header, named_leaves(self.parameters))
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str] | None = None, like: "Model | None" = None
+    ) -> "Model":
+        """Read a model file, or the shipped model. A custom one needs `like`, for its function."""
+        if path is None:
+            return _shipped()
+        header, arrays = storage.read_archive(Path(path), "model", _VERSION)
+        if like is None:
+            like = cls(jax.eval_shape(lambda: initial_parameters(jax.random.key(0))))
+        if header.get("architecture") != like.architecture:
+            raise ValueError(
+                f"{path} holds a {header.get('architecture')!r} model, not {like.architecture!r}; "
+                "in Python, pass a model with the same function as like="
+            )
+        return cls(fill_leaves(like.parameters, arrays, Path(path)), like.apply)
+
+
+@functools.cache
+def _shipped() -> Model:
+    return Model.load(Path(__file__).with_name("learned.npz"))
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A pytree's leaves by their paths."""
+    leaves = jax.tree.leaves_with_path(tree)
+    return {f"leaf.{jax.tree_util.keystr(at, simple=True, separator='.')}": x for at, x in leaves}
+
+
+def fill_leaves(like: Any, arrays: Mapping[str, np.ndarray], path: Path) -> Any:
+    """The pytree shaped `like` that holds the `named_leaves` read from `path`."""
+    wanted = named_leaves(like)
+    if extra := set(wanted) ^ set(arrays):
+        raise ValueError(f"{path} does not fit the model: only one of them has {min(extra)}")
+    for name, leaf in wanted.items():
+        array = arrays[name]
+        if array.shape != np.shape(leaf):
+            raise ValueError(f"{path} does not fit the model: {name} has shape {array.shape}")
+        if array.dtype.kind not in "fiuc" or not np.isfinite(array).all():
+            raise ValueError(f"{path} is damaged: {name} does not hold finite numbers")
+    return jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in wanted])

@@ -1,0 +1,61 @@
+"""The default learned model: a small network that treats the modes as a set."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshrink.core.linalg import mm
+from jaxshrink.estimators.features import Modes
+
+_INPUTS, _WIDTH, _BLOCKS, _HEADS = 47, 48, 3, 4
+
+
+def initial_parameters(key: Array) -> dict[str, Any]:
+    """Random weights with a zero last layer, so that training starts from the AE loading."""
+    keys = iter(jax.random.split(key, 2 + 4 * _BLOCKS))
+
+    def layer(inputs: int, outputs: int, gain: float = 1.0) -> dict[str, Array]:
+        weights = jax.random.normal(next(keys), (inputs, outputs), jnp.float32)
+        return {"weights": weights * gain / inputs**0.5, "bias": jnp.zeros(outputs, jnp.float32)}
+
+    blocks = [
+        {
+            "attend": layer(_WIDTH, _HEADS),
+            "context": layer(_HEADS * _WIDTH, _WIDTH),
+            "mix": layer(_WIDTH, _WIDTH),
+            "update": layer(_WIDTH, _WIDTH, 0.5),
+        }
+        for _ in range(_BLOCKS)
+    ]
+    return {"embed": layer(_INPUTS, _WIDTH), "blocks": blocks, "read": layer(_WIDTH, 2, 0.0)}
+
+
+def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
+    """The log of the shrunk spectrum λ·eᵘ + a·eᵛ, with u and v for each mode from the network."""
+
+    def dense(layer: dict[str, Array], inputs: Array) -> Array:
+        return mm(inputs, layer["weights"].astype(inputs.dtype)) + jnp.broadcast_to(
+            layer["bias"].astype(inputs.dtype), (*inputs.shape[:-1], len(layer["bias"]))
+        )
+
+    state = dense(parameters["embed"], modes.features[:, :_INPUTS])
+    for block in parameters["blocks"]:
+        attention = jnp.exp(_bounded(dense(block["attend"], state), 8)) * modes.counts[:, None]
+        pooled = mm((attention / attention.sum(0, keepdims=True)).T, state)
+        context = dense(block["context"], pooled.ravel())
+        state += dense(block["update"], _ramp(dense(block["mix"], state) + context[None, :]))
+    # With ample snapshots S needs no help, so the corrections fade for L far beyond training.
+    fade = (1 + modes.snapshots / (10 * modes.counts.sum())) ** -0.5
+    scale, load = (fade * _bounded(dense(parameters["read"], state), 12)).T
+    return jnp.log(modes.values * jnp.exp(scale) + modes.loading * jnp.exp(load))
+
+
+def _bounded(values: Array, limit: float) -> Array:
+    return limit * jnp.tanh(values / limit)
+
+
+def _ramp(values: Array) -> Array:
+    """A smooth ReLU that costs no exponential."""
+    return (values + jnp.sqrt(values**2 + 0.25)) / 2 - 0.25

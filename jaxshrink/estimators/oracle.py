@@ -1,0 +1,49 @@
+"""The best ρ for each trial, known only in simulation: the bound that tuned methods aim at."""
+
+import jax
+from jax import Array, lax
+
+from jaxshrink.core.beamforming import true_factor, true_steering
+from jaxshrink.core.linalg import peak, rescale
+from jaxshrink.core.problem import Frame, check_shapes, promote
+from jaxshrink.core.types import Estimate, Trial
+from jaxshrink.estimators.s2cm import Sample
+from jaxshrink.estimators.ste import Directions
+from jaxshrink.estimators.ste_path import best_on_path
+from jaxshrink.tuning.criteria import inverse_sinr, true_loss
+
+
+def _truth(trial: Trial, frame: Frame) -> tuple[Array, Array]:
+    """The true covariance's factor and the true steering vector, whitened."""
+    factor = true_factor(trial)
+    return frame.rows(rescale(factor, peak(factor))), frame.steering(true_steering(trial))
+
+
+@jax.jit
+def s2cm_oracle(trial: Trial) -> Estimate:
+    """The S²CM at the ρ with the best true SINR.
+
+    Takes a `Trial` with snapshots (L, N), and returns an `Estimate`.
+
+    >>> int(js.baselines.s2cm_oracle(js.Trial(snapshots, steering, covariance)).status)
+    0
+    """
+    trial = Trial(*promote(*trial))
+    sample = Sample.of(trial.snapshots, trial.steering, trial.target)
+    return sample.tune(true_loss(*_truth(trial, sample.frame)))
+
+
+@jax.jit
+def ste_oracle(trial: Trial) -> Estimate:
+    """The STE at the ρ with the best true SINR.
+
+    Takes a `Trial` with snapshots (L, N), and returns an `Estimate`.
+
+    >>> int(js.baselines.ste_oracle(js.Trial(snapshots, steering, covariance)).status)
+    0
+    """
+    trial = Trial(*promote(*trial))
+    check_shapes(trial.snapshots, trial.steering, target=trial.target)
+    problem = Directions.of(trial.snapshots, trial.target)
+    truth = lax.stop_gradient(_truth(trial, problem.frame))
+    return best_on_path(problem, trial.steering, lambda one: inverse_sinr(*truth, one.weights))

@@ -1,0 +1,144 @@
+"""STE methods that solve the whole equation at each candidate ρ, and then compare the solutions.
+
+Their ρ comes from a search without slopes, so derivatives hold it fixed.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.special import logit
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import abs2, adjoint, mm, rescale
+from jaxshrink.core.problem import check_shapes, folds, promote
+from jaxshrink.core.spectrum import decompose, split_steering
+from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.ste import Directions
+from jaxshrink.tuning import loading, tyler
+from jaxshrink.tuning.coupled import MARGIN
+from jaxshrink.tuning.fixed_point import Step, iterate
+from jaxshrink.tuning.loading import Range, Ridge
+from jaxshrink.tuning.search import minimise_along
+
+_POINTS, _REFINEMENTS = 16, 5
+_PATH_TOLERANCE = 1e-3  # For comparing candidates. The winner is solved in full afterwards.
+
+
+class Candidate(NamedTuple):
+    """The STE at one ρ, whitened: its MVDR `weights`, its weighted `rows`, and tr H."""
+
+    weights: Array
+    rows: Array
+    freedom: Array
+
+
+def best_on_path(
+    problem: Directions, steering: Array, cost: Callable[[Candidate], Array]
+) -> Estimate:
+    """The STE whose `Candidate` has the least `cost`.
+
+    The path is walked in the loading, not in ρ: where the interference has low rank, the loading
+    crosses several decades while ρ moves by a few hundredths.
+    """
+    rows, whitened = lax.stop_gradient((problem.rows, problem.frame.steering(steering)))
+    spectrum, live, sensors = decompose(rows), tyler.live_rows(rows), rows.shape[1]
+    coordinates, rest = split_steering(spectrum, whitened)
+
+    def visit(own: Array, start: Array) -> tuple[Array, Array, Array]:
+        balance = tyler.Balance.of(spectrum, own)
+
+        def evaluate(log_weights: Array, _aux: tuple, _steps: Array) -> Step:
+            leverage, root = balance.leverages(log_weights)
+            move = tyler.levelling(leverage, 1 - leverage, live)
+            residual = abs(tyler.mismatch(leverage, leverage.sum() / live.sum(), live)).max()
+            return Step(move, residual, residual <= _PATH_TOLERANCE, (leverage.sum(), root))
+
+        blank = jnp.zeros_like(own), jnp.zeros((len(coordinates),) * 2, rows.dtype)
+        solution = iterate(evaluate, start, blank, max_steps=30, accelerate=True)
+        freedom, root = solution.aux
+        root *= jnp.sqrt(balance.penalty)[:, None]  # Now root·rootᴴ is a times the inverse.
+        direction = mm(spectrum.right, mm(root, mm(adjoint(root), coordinates))) + rest
+        weights = rescale(direction, mm(whitened.conj(), direction).real)
+        value = cost(Candidate(weights, tyler.weighted(rows, solution.point), freedom))
+        unused = sensors - len(root) + abs2(root).sum()
+        return value, jnp.log(unused / freedom), solution.point
+
+    def walk(own: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        value, log_loading, log_weights = visit(own, state[1])
+        return lax.stop_gradient(value), (log_loading, jnp.nan_to_num(log_weights))
+
+    grid = Range(MARGIN).points(spectrum.values, _POINTS)
+    start = grid[0], jnp.zeros(len(rows), grid.dtype)
+    _, (log_loading, _) = minimise_along(walk, grid, start, _REFINEMENTS)
+    return problem.estimate(steering, log_loading, problem.solve(log_loading))
+
+
+@jax.jit
+def ste_rmt(snapshots: ArrayLike, steering: ArrayLike, target: ArrayLike | None = None) -> Estimate:
+    """The STE at the ρ that maximises a random-matrix estimate of the output SINR.
+
+    With C the STE, c = N/L, q₁ = sᴴC⁻¹s and q₂ = sᴴC⁻²s, the estimate is
+    q₁²(tr C/N − ρ)(1 − c + cρ)²/(q₁ − ρq₂), taken where the target is the identity. Takes snapshots
+    (L, N), steering (N,) and a target (N, N), and returns an `Estimate`.
+
+    >>> int(js.baselines.ste_rmt(snapshots, steering).status)
+    0
+    """
+    y, s, t = promote(snapshots, steering, target)
+    check_shapes(y, s, target=t)
+    problem = Directions.of(y, t)
+    count = tyler.live_rows(problem.rows).sum(dtype=y.real.dtype)
+
+    def inverse_sinr(candidate: Candidate) -> Array:
+        # The formula above, upside down and free of its cancellation: 1 − c + cρ is 1 − tr H/L.
+        power = abs2(mm(candidate.rows, candidate.weights)).sum() / abs2(candidate.rows).sum()
+        return power / (1 - candidate.freedom / count) ** 2
+
+    return best_on_path(problem, s, inverse_sinr)
+
+
+@jax.jit
+def ste_loocv(
+    snapshots: ArrayLike,
+    steering: ArrayLike,
+    target: ArrayLike | None = None,
+    *,
+    plug_in: ArrayLike | None = None,
+    grid: ArrayLike | None = None,
+) -> Estimate:
+    """The paper's Remark 1: strict leave-one-out, with a whole STE for each snapshot and each ρ.
+
+    A slow reference. Takes snapshots (L, N), steering (N,), a target (N, N) and the `plug_in`
+    (N, N) of `js.ste_cv1`, which weights the held-out powers. A `grid` (G,) of ρ is searched as it
+    is. Returns an `Estimate`.
+
+    >>> int(js.baselines.ste_loocv(snapshots[:8, :4], steering[:4]).status)
+    0
+    """
+    y, s, t, prior = promote(folds(snapshots, None, False)[0], steering, target, plug_in)
+    check_shapes(y, s, target=t, plug_in=prior)
+    problem = Directions.of(y, t)
+    frozen, held_out, whitened = lax.stop_gradient(
+        (problem, problem.plug_in_rows(prior), problem.frame.steering(s))
+    )
+
+    def fold(log_loading: Array, index: Array) -> Array:
+        others = frozen._replace(rows=frozen.rows.at[index].set(0))
+        solution = others.solve(log_loading)
+        ridge = Ridge(tyler.weighted(others.rows, solution.point), solution.aux, whitened)
+        return abs2(mm(held_out[index], ridge.fast()(jnp.exp(log_loading)).weights))
+
+    def cost(log_loading: Array, _: None) -> tuple[Array, None]:
+        return lax.map(partial(fold, log_loading), jnp.arange(len(y))).sum(), None
+
+    points = loading.log_loadings(grid, y)
+    if points is None:
+        values = decompose(frozen.rows.at[0].set(0)).values
+        used, _ = jax.vmap(partial(loading.freedom, values))(Range(MARGIN).points(values, _POINTS))
+        points = -logit(used / y.shape[1])
+    log_loading, _ = minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
+    return problem.estimate(s, log_loading, problem.solve(log_loading))

@@ -1,0 +1,93 @@
+"""Versioned, pickle-free archives that are written whole or not at all."""
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+_HEADER = "header"
+_PARTIAL = ".partial"
+_LOCK = ".lock"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on disk."""
+    partial = path.with_name(path.name + _PARTIAL)
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def sole_writer(folder: Path) -> Iterator[None]:
+    """Create `folder` and hold its lock, which the system frees however the process ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    lock = FileLock(folder / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise ValueError(
+            f"another run is writing to {folder}; wait for it, or choose another folder"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def contents(folder: Path) -> list[str]:
+    """The names in `folder`, apart from its lock and any unfinished write."""
+    if not folder.exists():
+        return []
+    if not folder.is_dir():
+        raise ValueError(f"{folder} is a file; choose a folder")
+    return sorted(p.name for p in folder.iterdir() if not p.name.endswith((_LOCK, _PARTIAL)))
+
+
+def write_archive(
+    path: Path, kind: str, version: int, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
+    """Write arrays to an `.npz` file, with a JSON header that names the format and its version."""
+    text = json.dumps({"format": f"jaxshrink-{kind}", "version": version, **header})
+    entries: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
+    entries[_HEADER] = np.array(text)
+    with replacing(path) as file:
+        np.savez(file, **entries)
+
+
+def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The header and arrays of a file from `write_archive`, of `version` or earlier."""
+    if not path.is_file():
+        raise ValueError(f"there is no {kind} file at {path}")
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = json.loads(str(arrays.pop(_HEADER, "{}")))
+    except Exception as error:  # Damage surfaces from zipfile, zlib, NumPy and json in many types.
+        raise ValueError(
+            f"{path} is damaged or is not a jaxshrink {kind} file ({type(error).__name__})"
+        ) from error
+    check_format(header, path, kind, version)
+    return header, arrays
+
+
+def check_format(header: Any, path: Path, kind: str, version: int) -> None:
+    """Raise unless `header` names this kind of file, at `version` or earlier."""
+    if not isinstance(header, dict) or header.get("format") != f"jaxshrink-{kind}":
+        raise ValueError(f"{path} is not a jaxshrink {kind} file")
+    if header.get("version") not in range(1, version + 1):
+        raise ValueError(
+            f"{path} has {kind} format version {header.get('version')!r}, and this release reads "
+            f"up to {version}; upgrade jaxshrink"
+        )

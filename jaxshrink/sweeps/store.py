@@ -1,0 +1,75 @@
+"""A sweep's folder: `sweep.json`, one file in `chunks/` for each finished run of trials."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxshrink import storage
+from jaxshrink.sweeps.kernel import Outcome
+
+VERSION = 1
+_MANIFEST = "sweep.json"
+_CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")  # Point, first trial, and one past the last.
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / _MANIFEST
+    if not path.is_file():
+        raise ValueError(f"{folder} holds no sweep: it has no {_MANIFEST}")
+    try:
+        manifest = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    storage.check_format(manifest, path, "sweep", VERSION)
+    if missing := {"spec", "sensors", "runs"} - set(manifest):
+        raise ValueError(f"{path} is damaged: it has no {min(missing)!r}")
+    return manifest
+
+
+def write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    with storage.replacing(folder / _MANIFEST) as file:
+        file.write(json.dumps(manifest, indent=1).encode())
+
+
+def earlier_runs(folder: Path, spec: dict[str, Any]) -> list[dict[str, Any]]:
+    """The machines that have worked on `spec` in `folder`. Raises if it holds anything else."""
+    found = storage.contents(folder)
+    if not found:
+        return []
+    if _MANIFEST not in found:
+        raise ValueError(f"{folder} holds other files, such as {found[0]}; choose another folder")
+    manifest = read_manifest(folder)
+    for key, value in spec.items():
+        if key != "trials" and manifest["spec"].get(key) != value:
+            raise ValueError(
+                f"{folder} holds a different sweep, with {key} = {manifest['spec'].get(key)}; "
+                "choose another folder"
+            )
+    return manifest["runs"]
+
+
+def write_chunk(folder: Path, point: int, first: int, outcome: Outcome) -> None:
+    (folder / "chunks").mkdir(exist_ok=True)
+    path = folder / "chunks" / f"{point:05d}-{first:010d}-{first + len(outcome.loss):010d}.npz"
+    storage.write_archive(path, "chunk", VERSION, {}, outcome._asdict())
+
+
+def read_chunks(folder: Path, methods: int) -> Iterator[tuple[int, int, Outcome]]:
+    """Every saved (point, first trial, outcome)."""
+    for path in sorted((folder / "chunks").glob("*.npz")):
+        if (match := _CHUNK.fullmatch(path.name)) is None:
+            continue
+        point, first, stop = map(int, match.groups())
+        try:
+            arrays = storage.read_archive(path, "chunk", VERSION)[1]
+            if any(
+                np.shape(arrays.get(name)) != (stop - first, methods) for name in Outcome._fields
+            ):
+                raise ValueError(f"{path} does not hold the trials that its name says")
+        except ValueError as error:
+            raise ValueError(f"{error}; delete it, and the sweep will redo those trials") from error
+        yield point, first, Outcome(*(arrays[name] for name in Outcome._fields))

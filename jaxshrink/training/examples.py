@@ -1,0 +1,136 @@
+"""Training examples: trials reduced to what a model sees and what its loss needs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxshrink.core.beamforming import true_steering
+from jaxshrink.core.linalg import abs2, mm
+from jaxshrink.core.types import Trial
+from jaxshrink.estimators.features import Modes, describe
+from jaxshrink.training import scenes
+
+# (most modes, examples in each step). Padding to a few sizes keeps it to one compilation.
+_BUCKETS = ((14, 72), (26, 40), (48, 16), (97, 3))
+_SCENARIO_BATCH = 96
+_SHARED_SIZES = 8  # Scenes drawn with the same L and N, so that NumPy can batch them.
+
+
+class Examples(NamedTuple):
+    """Trials in which weights Σᵢ gᵢ·Pᵢs, for projectors Pᵢ on the modes, lose |gᵀb|² / gᵀMg.
+
+    Attributes:
+        modes: (..., n) what the model sees.
+        signal: (..., n) b, for unit gains g/(λ + a) in place of g, which keeps float32 accurate.
+        power: (..., n, n) M, likewise.
+    """
+
+    modes: Modes
+    signal: Array
+    power: Array
+
+    def loss(self, shrunk: Array) -> Array:
+        """One example's linear SINR loss for a shrunk spectrum (n,)."""
+        gains = (self.modes.values + self.modes.loading) / shrunk
+        gains /= gains.max()
+        return abs2((gains * self.signal).sum()) / mm(gains, mm(self.power, gains))
+
+
+Source = Callable[[np.random.Generator, int], list[Examples]]
+"""Draws `count` batches: for each bucket, `Examples` with leading axes (count, batch)."""
+
+
+def broad_family(rng: np.random.Generator, count: int) -> list[Examples]:
+    """The `Source` of the shipped model."""
+    buckets, lowest = [], 2
+    for modes, batch in _BUCKETS:
+        groups = []
+        for _ in range(-(-count * batch // _SHARED_SIZES)):
+            snapshots, sensors = scenes.draw_sizes(rng, lowest, modes - 1)
+            real = bool(rng.random() < 0.15)
+            drawn = [scenes.draw_scene(rng, snapshots, sensors, real) for _ in range(_SHARED_SIZES)]
+            data = [scenes.normal(rng, (snapshots, len(f)), real) @ f.conj() for f, _ in drawn]
+            truth = np.stack([f.conj().T @ f for f, _ in drawn])
+            steering = np.stack([s for _, s in drawn])
+            groups.append(_reduce(np.stack(data), steering, truth, steering, modes))
+        order = rng.permutation(count * batch)
+        buckets.append(
+            _examples([np.concatenate(p)[order] for p in zip(*groups, strict=True)], count)
+        )
+        lowest = modes
+    return buckets
+
+
+def from_scenario(scenario: Callable[[Array, int], Trial], snapshots: Sequence[int]) -> Source:
+    """The `Source` for a user's scenario, with a bucket for each number of snapshots."""
+    batch = max(8, _SCENARIO_BATCH // len(snapshots))
+    draw = jax.jit(lambda keys, n: jax.lax.map(lambda k: scenario(k, n), keys), static_argnums=1)
+
+    def source(rng: np.random.Generator, count: int) -> list[Examples]:
+        buckets = []
+        for length in snapshots:
+            keys = jax.random.split(jax.random.key(rng.integers(2**31)), count * batch)
+            with jax.default_matmul_precision("highest"):
+                trial = jax.tree.map(_in_double, draw(keys, length))
+            factor = trial.factor
+            truth = trial.covariance if factor is None else factor.conj().mT @ factor
+            modes = min(trial.snapshots.shape[1:]) + 1
+            parts = _reduce(trial.snapshots, trial.steering, truth, true_steering(trial), modes)
+            buckets.append(_examples(parts, count))
+        return buckets
+
+    return source
+
+
+def _in_double(array: Array) -> np.ndarray:
+    return np.asarray(array, np.result_type(array.dtype, np.float64))
+
+
+def _reduce(
+    snapshots: np.ndarray, steering: np.ndarray, truth: np.ndarray, signal: np.ndarray, modes: int
+) -> list[np.ndarray]:
+    """A batch of trials as the inputs of `describe`, then b and M, padded to `modes`."""
+    trials, count, sensors = snapshots.shape
+    if count < sensors:
+        values, left = np.linalg.eigh(snapshots.conj() @ snapshots.mT)
+        vectors = snapshots.mT @ left
+        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
+    else:
+        values, vectors = np.linalg.eigh(snapshots.mT @ snapshots.conj())
+    live = values > 1e-14 * values[:, -1:]
+    steering = steering / np.linalg.norm(steering, axis=1, keepdims=True)
+    parts = vectors * (steering[:, None, :] @ vectors.conj()) * live[:, None, :]
+    nullity = sensors - live.sum(1, keepdims=True)
+    rest = (steering - parts.sum(2)) * (nullity > 0)
+    padding = ((0, 0), (0, modes - values.shape[1] - 1))
+    parts = np.pad(np.concatenate([parts, rest[..., None]], axis=2), ((0, 0), *padding))
+    best = (signal.conj() * np.linalg.solve(truth, signal[..., None])[..., 0]).real.sum(1)
+    scale = np.trace(truth, axis1=1, axis2=2).real
+    return [
+        np.pad(np.append(values * live / values[:, -1:], 0 * nullity, axis=1), padding),
+        (abs(parts) ** 2).sum(1),
+        np.pad(np.append(live, nullity, axis=1), padding),
+        np.full(trials, count),
+        np.full(trials, not np.iscomplexobj(snapshots)),
+        (signal[:, None, :] @ parts.conj())[:, 0] / np.sqrt(best * scale)[:, None],
+        (parts.conj().mT @ truth @ parts).real / scale[:, None, None],
+    ]
+
+
+def _examples(parts: list[np.ndarray], count: int) -> Examples:
+    *inputs, signal, power = (part.reshape(count, -1, *part.shape[1:]) for part in parts)
+    modes = _describe_batches(*(jnp.asarray(part, jnp.float32) for part in inputs))
+    gains = np.asarray(modes.loading[..., None] / (modes.values + modes.loading[..., None]), float)
+    power = power * gains[..., :, None] * gains[..., None, :]
+    size = np.einsum("...ii->...", power)[..., None]
+    signal = jnp.asarray(signal * gains / np.sqrt(size), jnp.complex64)
+    return Examples(modes, signal, jnp.asarray(power / size[..., None], jnp.float32))
+
+
+@jax.jit
+def _describe_batches(*inputs: Array) -> Modes:
+    return jax.lax.map(lambda batch: jax.vmap(describe)(*batch), inputs)
