@@ -1,6 +1,9 @@
 """Covariance shrinkage for MVDR beamformers, chosen from the data alone.
 
 Names are imported on first use, so `import jaxshrink` loads no JAX, matplotlib or file reader.
+
+The examples in the docstrings assume `jax`, `jax.numpy as jnp`, `numpy as np` and `jaxshrink as
+js`, and `snapshots, steering, covariance = js.scenarios.ula(jax.random.key(0), 40)[:3]`.
 """
 
 import importlib

@@ -35,23 +35,27 @@ def check_shapes(snapshots: Array, steering: Array | None = None, **square: Arra
             raise ValueError(f"{name} must have shape {(sensors, sensors)}, not {matrix.shape}")
 
 
-def folds(snapshots: ArrayLike, block: int | None, persymmetric: bool) -> tuple[Array, int]:
+Block = int | tuple[int, ...] | None
+
+
+def folds(snapshots: ArrayLike, block: Block, persymmetric: bool) -> tuple[Array, tuple[int, ...]]:
     """The snapshots to train on, and how many in a row cross-validation leaves out together.
 
     Forward-backward averaging puts each snapshot's mirror right after it, so that a block of
     twice the length never separates the two.
     """
-    snapshots, block = jnp.asarray(snapshots), 1 if block is None else block
+    snapshots = jnp.asarray(snapshots)
     check_shapes(snapshots)
-    if not 1 <= block < len(snapshots):
+    blocks = block if isinstance(block, tuple) else (1 if block is None else block,)
+    if not blocks or not all(1 <= length < len(snapshots) for length in blocks):
         raise ValueError(
-            f"cannot leave out {block} of {len(snapshots)} snapshots: "
+            f"cannot leave out {block or 1} of {len(snapshots)} snapshots: "
             "there must be at least 2, and block must be between 1 and L − 1"
         )
     if not persymmetric:
-        return snapshots, block
+        return snapshots, blocks
     pairs = jnp.stack([snapshots, snapshots[:, ::-1].conj()], axis=1)
-    return pairs.reshape(-1, snapshots.shape[1]), 2 * block
+    return pairs.reshape(-1, snapshots.shape[1]), tuple(2 * length for length in blocks)
 
 
 class Frame(NamedTuple):

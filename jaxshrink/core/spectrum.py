@@ -6,15 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core.linalg import (
-    abs2,
     adjoint,
+    eigh,
     epsilon,
     gram,
     is_single,
     mm,
     rescale,
     svd,
-    eigh,
 )
 
 

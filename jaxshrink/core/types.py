@@ -19,6 +19,8 @@ class Status(enum.IntEnum):
     """The data held NaN or infinity, or only zeros, or the target is not positive definite."""
     NO_SOLUTION = 3
     """ρ lies outside the range where the STE exists, 1 − rank/N < ρ ≤ 1."""
+    NO_DATA = 4
+    """From `fit` alone: this problem of a batch is silent, and has delay-and-sum weights."""
 
 
 class Curve(NamedTuple):

@@ -1,4 +1,4 @@
-"""Learned nonlinear shrinkage: keep the sample eigenvectors, and let a model set the eigenvalues."""
+"""Learned nonlinear shrinkage: keep the eigenvectors, and let a model set the eigenvalues."""
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
     model = Model.load() if model is None else model
     sample = Sample.of(snapshots, steering, None)
     rows, spectrum, look = sample.ridge
-    (count, sensors), live = rows.shape, spectrum.values > 0
+    sensors, live = len(look), spectrum.values > 0
     values = computed_as(lambda args: tracked_values(*args), spectrum.values, (rows, spectrum))
     vectors = computed_as(_tracked_vectors, spectrum.right * live[None, :], (rows, spectrum))
 
@@ -66,7 +66,7 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
 
 
 def shrunk_spectrum(logs: Array, counts: Array) -> Array:
-    """A model's output as positive eigenvalues with a mean of 1, and 1 for modes that are absent."""
+    """A model's output as eigenvalues with a mean of 1, and positive filler for padding."""
     logs -= lax.stop_gradient(jnp.where(counts > 0, logs, -jnp.inf).max())
     shrunk = jnp.exp(jnp.where(counts > 0, logs, 0)) + 1e-14
     return shrunk * counts.sum() / (counts * shrunk).sum()

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import peak
 from jaxshrink.core.problem import (
+    Block,
     Frame,
     check_shapes,
     folds,
@@ -117,7 +118,7 @@ def cv_cost(
     rho: ArrayLike,
     target: ArrayLike | None = None,
     *,
-    block: int | None = None,
+    block: Block = None,
     persymmetric: bool = False,
 ) -> Array:
     """J_CV: the mean power that each snapshot leaves in the S²CM beamformer of the others.
@@ -127,7 +128,8 @@ def cv_cost(
         steering: (N,).
         rho: (...) shrinkage factors in (0, 1). One decomposition serves them all.
         target: (N, N) positive definite. The default is (tr S/N)·I, from all the snapshots.
-        block: leave out runs of this many snapshots; the last run may be shorter.
+        block: leave out runs of this many snapshots; the last run may be shorter. A tuple of
+            lengths gives the geometric mean of their costs.
         persymmetric: average forward and backward, and leave out a snapshot with its mirror.
 
     Returns:
@@ -136,8 +138,10 @@ def cv_cost(
     >>> js.cv_cost(snapshots, steering, jnp.array([1e-4, 1e-2])).shape
     (2,)
     """
-    snapshots, block = folds(snapshots, block, persymmetric)
-    return Sample.of(snapshots, steering, target).cost(cross_validation(len(snapshots), block), rho)
+    snapshots, blocks = folds(snapshots, block, persymmetric)
+    return Sample.of(snapshots, steering, target).cost(
+        cross_validation(len(snapshots), blocks), rho
+    )
 
 
 @jax.jit
@@ -168,7 +172,7 @@ def s2cm_cv(
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
-    block: int | None = None,
+    block: Block = None,
     persymmetric: bool = False,
     grid: ArrayLike | None = None,
     refine: bool = True,
@@ -194,8 +198,8 @@ def s2cm_cv(
     >>> estimate.weights.shape, int(estimate.status)
     ((20,), 0)
     """
-    snapshots, block = folds(snapshots, block, persymmetric)
-    criterion = cross_validation(len(snapshots), block)
+    snapshots, blocks = folds(snapshots, block, persymmetric)
+    criterion = cross_validation(len(snapshots), blocks)
     return Sample.of(snapshots, steering, target).tune(criterion, grid, refine, record)
 
 

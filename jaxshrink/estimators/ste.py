@@ -10,7 +10,7 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, adjoint, gram, loaded_whitener, mm, peak, rescale, whitener
-from jaxshrink.core.problem import Frame, check_shapes, folds, promote, unit_rows
+from jaxshrink.core.problem import Block, Frame, check_shapes, folds, promote, unit_rows
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
 from jaxshrink.tuning import loading, tyler
@@ -48,7 +48,7 @@ class Directions(NamedTuple):
         max_steps: int = MAX_STEPS,
         accelerate: bool = True,
     ) -> Solution:
-        """The STE at logit ρ: a `point` of differentiable log weights, with their spectrum in `aux`."""
+        """The STE at logit ρ: differentiable log weights in `point`, their spectrum in `aux`."""
         solution = tyler.solve_at_rho(self.rows, log_loading, tol, max_steps, accelerate)
         spectrum = decompose(tyler.weighted(self.rows, solution.point))
         point = tyler.track(self.rows, log_loading, solution.point, spectrum)
@@ -142,7 +142,7 @@ def ste_cv1(
     target: ArrayLike | None = None,
     *,
     plug_in: ArrayLike | None = None,
-    block: int | None = None,
+    block: Block = None,
     persymmetric: bool = False,
     grid: ArrayLike | None = None,
     refine: bool = True,
@@ -165,14 +165,14 @@ def ste_cv1(
     >>> int(js.ste_cv1(snapshots, steering, plug_in=covariance).status)
     0
     """
-    snapshots, block = folds(snapshots, block, persymmetric)
+    snapshots, blocks = folds(snapshots, block, persymmetric)
     y, s, t, prior = promote(snapshots, steering, target, plug_in)
     check_shapes(y, s, target=t, plug_in=prior)
     problem = Directions.of(y, t)
     rows = problem.plug_in_rows(prior)
     ridge = Ridge(rows, decompose(rows), problem.frame.steering(s))
     bounds = Range(MARGIN, loading.log_loadings(grid, y), lowest_log_loading(ridge.spectrum))
-    minimum = loading.choose(cross_validation(len(y), block), ridge, bounds, refine)
+    minimum = loading.choose(cross_validation(len(y), blocks), ridge, bounds, refine)
     curve = Curve(rho_of(bounds.points(ridge.spectrum.values)), minimum.costs) if record else None
     solution = problem.solve(minimum.point, tol, max_steps, accelerate)
     return problem.estimate(s, minimum.point, solution, lax.stop_gradient(curve))
@@ -184,7 +184,7 @@ def ste_cv2(
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
-    block: int | None = None,
+    block: Block = None,
     persymmetric: bool = False,
     grid: ArrayLike | None = None,
     refine: bool = True,
@@ -217,8 +217,8 @@ def ste_cv2(
     >>> int(estimate.status), bool(estimate.history.distance[estimate.steps - 1] < 1e-3)
     (0, True)
     """
-    snapshots, block = folds(snapshots, block, persymmetric)
-    criterion = cross_validation(len(snapshots), block)
+    snapshots, blocks = folds(snapshots, block, persymmetric)
+    criterion = cross_validation(len(snapshots), blocks)
     return _retune(
         criterion, snapshots, steering, target, grid, refine, tol, max_steps, accelerate, record
     )

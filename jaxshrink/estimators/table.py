@@ -11,6 +11,7 @@ import jax.numpy as jnp
 
 from jaxshrink.core.problem import folds
 from jaxshrink.core.types import Estimate, Trial, direct_estimate
+from jaxshrink.estimators.auto import auto
 from jaxshrink.estimators.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned import learned
@@ -89,6 +90,7 @@ METHODS = {
     "glc": Method(glc, "GLC"),
     "fixed": Method(fixed_loading, "Fixed loading"),
     "learned": Method(learned, "Learned"),
+    "auto": Method(auto, "Auto"),
     "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),
 }

@@ -147,6 +147,8 @@ def _ordering() -> Iterator[None]:
     """Tell the other processes how the leader's work ended."""
     try:
         yield
+    except hosts.LostProcessError:
+        raise
     except (ValueError, OSError):
         with suppress(hosts.LostProcessError):
             hosts.broadcast(_STOPPED, 0, 0)

@@ -17,9 +17,9 @@ from jaxshrink.core.resolvent import Loaded, Resolvent
 Criterion = Callable[[Resolvent, Array], Array]
 
 
-def cross_validation(count: int, block: int = 1) -> Criterion:
-    """J_CV for `count` snapshots, leaving out `block` neighbours at a time."""
-    return Partial(partial(_leave_one_out if block == 1 else partial(_leave_out, block), count))
+def cross_validation(count: int, blocks: tuple[int, ...]) -> Criterion:
+    """J_CV for `count` snapshots, left out in blocks; the geometric mean over the block lengths."""
+    return Partial(partial(_cross_validation, count, blocks))
 
 
 def asymptotic(count: int) -> Criterion:
@@ -44,6 +44,16 @@ def _true_loss(factor: Array, signal: Array, resolvent: Resolvent, loading: Arra
 def _asymptotic(count: int, resolvent: Resolvent, loading: Array) -> Array:
     loaded = resolvent(loading * (1 - 1 / count))  # The mean slack is 1 − (N/L)·φ(α).
     return abs2(rescale(loaded.outputs, loaded.gain)).sum() / loaded.slack.mean() ** 2
+
+
+def _cross_validation(
+    count: int, blocks: tuple[int, ...], resolvent: Resolvent, loading: Array
+) -> Array:
+    costs = [
+        (_leave_one_out if block == 1 else partial(_leave_out, block))(count, resolvent, loading)
+        for block in blocks
+    ]
+    return costs[0] if len(costs) == 1 else jnp.exp(jnp.log(jnp.stack(costs)).mean())
 
 
 def _leave_one_out(count: int, resolvent: Resolvent, loading: Array) -> Array:

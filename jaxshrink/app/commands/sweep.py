@@ -1,0 +1,80 @@
+"""`jaxshrink sweep`: run a spec from a TOML file."""
+
+import sys
+import tomllib
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+
+from jaxshrink.app.files import read_text
+from jaxshrink.estimators.table import suggestion
+from jaxshrink.sweeps import hosts
+from jaxshrink.sweeps.results import summary_rows
+from jaxshrink.sweeps.runner import sweep
+
+_REQUIRED = {
+    "trials": "trials = 2000",
+    "snapshots": "snapshots = [10, 20, 40]",
+    "methods": 'methods = ["s2cm-cv"]',
+    "scenario": 'a table [scenario] with kind = "ula"',
+}
+_KEYS = (*_REQUIRED, "seed", "precision", "name", "memory_mb")
+_SHOWN = 40  # Rows of the summary that are worth printing.
+
+
+def read_spec(path: Path) -> dict[str, Any]:
+    """A spec file as the arguments of `js.sweep`."""
+    try:
+        spec = tomllib.loads(read_text(path))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    for key in spec:
+        if key not in _KEYS:
+            fix = suggestion(key, _KEYS)
+            raise ValueError(f"{path}: unknown key {key!r}; {fix}, or put it under [scenario]")
+    scenario = spec.get("scenario")
+    for key, example in _REQUIRED.items():
+        if key not in spec:
+            below = isinstance(scenario, dict) and key in scenario
+            fix = "move it above [scenario]" if below else f"add {example}"
+            raise ValueError(f"{path}: {key} is missing; {fix}")
+    if not isinstance(scenario, dict) or "kind" not in scenario:
+        raise ValueError(f"{path}: scenario.kind is missing; add {_REQUIRED['scenario']}")
+    for method in spec["methods"] if isinstance(spec["methods"], list) else ():
+        if isinstance(method, dict) and isinstance(method.get("model"), str):
+            method["model"] = path.parent / method["model"]
+    return spec | {"scenario": scenario.pop("kind"), "parameters": scenario}
+
+
+def run(args: Namespace) -> None:
+    spec = read_spec(args.spec)
+    if args.distributed or args.coordinator:
+        _join(args)
+    results = sweep(**spec, out=args.out)
+    if not hosts.leads():
+        return
+    rows = summary_rows(results)
+    if len(rows) <= _SHOWN:
+        table = results.summary().to_dataframe()[["loss_db", "stderr_db", "failed"]]
+        print(table.to_string(float_format="{:.3f}".format))
+    print(
+        f"{sum(row['failed'] for row in rows)} estimates failed; wrote {args.out / 'summary.csv'}"
+    )
+
+
+def _join(args: Namespace) -> None:
+    """Start `jax.distributed`. With no flags but --distributed, JAX reads SLURM's variables."""
+    given = args.coordinator, args.processes, args.process_id
+    if any(value is not None for value in given) and None in given:
+        raise ValueError("give --coordinator, --processes and --process-id together")
+    if args.coordinator and not 0 <= args.process_id < args.processes:
+        raise ValueError(f"--process-id must be from 0 to {args.processes - 1}")
+    # JAX would listen on every interface, even when told of one address.
+    jax.distributed.initialize(*given, coordinator_bind_address=args.coordinator)
+    print(
+        f"process {jax.process_index()} of {jax.process_count()}: if another process dies this one "
+        "stops too; start the same command again to resume",
+        file=sys.stderr,
+    )

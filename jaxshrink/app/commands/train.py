@@ -1,0 +1,15 @@
+"""`jaxshrink train`: train the learned model from a seed."""
+
+from argparse import Namespace
+
+from jaxshrink.app.plots import style
+from jaxshrink.app.plots.paper import plot_validation
+from jaxshrink.training.trainer import STEPS, train
+
+
+def run(args: Namespace) -> None:
+    steps = STEPS if args.steps is None else args.steps
+    _, taken, scores = train(steps=steps, seed=args.seed, out=args.out)
+    style.save(plot_validation(taken, scores), args.out / "validation.png")
+    print(f"validation loss {scores[0]:.3f} dB at first, {scores[-1]:.3f} dB now")
+    print(f"wrote {args.out / 'model.npz'}")
