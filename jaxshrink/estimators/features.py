@@ -101,6 +101,9 @@ def describe(values: Array, shares: Array, counts: Array, snapshots: Array, real
             0.5 * jnp.log((belief * (grid - centres[-1]) ** 2).sum() + 0.1),
         ]
     columns += _stieltjes(values, shares / 4, live / snapshots, level, own.gain)
+    # The last three are unbounded: other levels that could serve as a loading, relative to AE's.
+    others = centres[1], jnp.log(harmonic), jnp.log(level)
+    columns += [(other - centres[0]) / 4 for other in others]
     features = jnp.stack(jnp.broadcast_arrays(*columns), axis=1)
     return Modes(values, shares, counts, snapshots, jnp.exp(centres[0]), features)
 

@@ -9,7 +9,8 @@ from jax import Array
 from jaxshrink.core.linalg import mm
 from jaxshrink.estimators.features import Modes
 
-_INPUTS, _WIDTH, _BLOCKS, _HEADS = 47, 48, 3, 4
+_INPUTS, _LEVELS = 47, 3  # Columns of `Modes.features`: bounded inputs, then log levels.
+_WIDTH, _BLOCKS, _HEADS = 48, 3, 4
 
 
 def initial_parameters(key: Array) -> dict[str, Any]:
@@ -29,7 +30,11 @@ def initial_parameters(key: Array) -> dict[str, Any]:
         }
         for _ in range(_BLOCKS)
     ]
-    return {"embed": layer(_INPUTS, _WIDTH), "blocks": blocks, "read": layer(_WIDTH, 2, 0.0)}
+    return {
+        "embed": layer(_INPUTS, _WIDTH),
+        "blocks": blocks,
+        "read": layer(_WIDTH, 2 + _LEVELS, 0.0),
+    }
 
 
 def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
@@ -48,8 +53,11 @@ def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
         state += dense(block["update"], _ramp(dense(block["mix"], state) + context[None, :]))
     # With ample snapshots S needs no help, so the corrections fade for L far beyond training.
     fade = (1 + modes.snapshots / (10 * modes.counts.sum())) ** -0.5
-    scale, load = (fade * _bounded(dense(parameters["read"], state), 12)).T
-    return jnp.log(modes.values * jnp.exp(scale) + modes.loading * jnp.exp(load))
+    outputs = fade * _bounded(dense(parameters["read"], state), 12)
+    # The AE loading can be decades off. Mixing in other levels undoes that more easily than v alone.
+    levels = modes.features[:, _INPUTS : _INPUTS + _LEVELS]
+    scale, load = outputs[:, 0], outputs[:, 1] + (_bounded(outputs[:, 2:], 5) * levels).sum(1)
+    return jnp.log(modes.values * jnp.exp(scale) + modes.loading * jnp.exp(_bounded(load, 30)))
 
 
 def _bounded(values: Array, limit: float) -> Array:

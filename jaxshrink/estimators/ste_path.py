@@ -54,7 +54,7 @@ def best_on_path(
         def evaluate(log_weights: Array, _aux: tuple, _steps: Array) -> Step:
             leverage, root = balance.leverages(log_weights)
             move = tyler.levelling(leverage, 1 - leverage, live)
-            residual = abs(tyler.mismatch(leverage, leverage.sum() / live.sum(), live)).max()
+            _, residual = tyler.mismatch(leverage, leverage.sum() / live.sum(), live)
             return Step(move, residual, residual <= _PATH_TOLERANCE, (leverage.sum(), root))
 
         blank = jnp.zeros_like(own), jnp.zeros((len(coordinates),) * 2, rows.dtype)

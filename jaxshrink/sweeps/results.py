@@ -24,8 +24,9 @@ class Results:
 
     Attributes:
         data: an `xarray.Dataset` of `loss` (linear), `rho`, `steps` and `status`, each of shape
-            (swept parameters..., snapshots, method, trial). A parameter with one value is a scalar
+            (swept parameters..., snapshots, estimator, trial). A parameter with one value is a scalar
             coordinate. In an unfinished sweep, trials not yet run have status −1 and a NaN loss.
+            Pick a method with `.sel(estimator=label)`; xarray keeps `method=` for itself.
         spec: the sweep's definition, as plain values.
         runs: the library versions and devices of each run that worked on it.
 
@@ -45,13 +46,13 @@ class Results:
 
         swept = {name: v for name, v in axes.items() if len(v) > 1 or name == "snapshots"}
         coordinates: dict[str, Any] = {name: values[0] for name, values in axes.items()}
-        coordinates |= swept | {"method": labels}
+        coordinates |= swept | {"estimator": labels}
         sizes = [len(values) for values in swept.values()]
         if "sensors" not in axes:
             sensors = np.reshape(manifest["sensors"], sizes)
             coordinates["sensors"] = (list(swept), sensors) if np.ptp(sensors) else sensors.flat[0]
         variables = {
-            name: ([*swept, "method", "trial"], field.reshape(*sizes, *shape[1:]))
+            name: ([*swept, "estimator", "trial"], field.reshape(*sizes, *shape[1:]))
             for name, field in self._by_point._asdict().items()
         }
         self.data = xr.Dataset(variables, coordinates, {"study": self.spec["name"]})
@@ -82,11 +83,13 @@ class Results:
 
         Both saw the same draws, so this error is far smaller than those of the two losses.
         """
-        labels = self.data.method.values.tolist()
+        labels = self.data.estimator.values.tolist()
         for label in (method, baseline):
             if label not in labels:
                 raise ValueError(f"the sweep has no method {label!r}; {suggestion(label, labels)}")
-        first, second = (self._losses().sel(method=name, drop=True) for name in (method, baseline))
+        first, second = (
+            self._losses().sel(estimator=name, drop=True) for name in (method, baseline)
+        )
         with np.errstate(divide="ignore", invalid="ignore"):
             difference = _DB * np.log(_mean(first) / _mean(second))
             error = _DB * _stderr(first / _mean(first) - second / _mean(second))
@@ -100,7 +103,7 @@ class Results:
         return loss.where(np.isfinite(loss) | (self.data.status == NOT_RUN), 0)
 
     def _read(self, folder: Path) -> None:
-        for chunk in store.read_chunks(folder, self.data.sizes["method"]):
+        for chunk in store.read_chunks(folder, self.data.sizes["estimator"]):
             self._add(*chunk)
 
     def _add(self, point: int, first: int, outcome: Outcome) -> None:
@@ -131,7 +134,9 @@ def _stderr(values: xr.DataArray) -> xr.DataArray:
 
 def summary_rows(results: Results) -> list[dict[str, Any]]:
     """The rows of `summary.csv`: the fixed columns first, then the scenario's parameters."""
-    records = results.summary().to_dataframe().reset_index().to_dict("records")
+    records = (
+        results.summary().rename(estimator="method").to_dataframe().reset_index().to_dict("records")
+    )
     first = "sensors", "snapshots", "method", "trials", "loss_db", "stderr_db", "failed"
     return [{"study": results.spec["name"], **dict.fromkeys(first), **row} for row in records]
 

@@ -65,7 +65,7 @@ def sweep(
         progress: show a progress bar.
 
     Returns:
-        The `Results`, whose arrays are (swept parameters..., snapshots, method, trial).
+        The `Results`, whose arrays are (swept parameters..., snapshots, estimator, trial).
 
     >>> results = js.sweep("ula", 40, ["s2cm-cv"], trials=100, progress=False)
     >>> round(results.summary().loss_db.item())

@@ -29,7 +29,7 @@ _PRECISIONS = {
     "complex64": "single",
 }
 _OPTIONS = {"block": int, "persymmetric": bool, "min_white_noise_gain_db": float, "loading": float}
-_RESERVED = {"snapshots", "method", "trial", "study", "loss", "rho", "steps", "status"}
+_RESERVED = {"snapshots", "method", "estimator", "trial", "study", "loss", "rho", "steps", "status"}
 _RESERVED |= {"trials", "loss_db", "stderr_db", "failed", "mean_steps", "difference_db"}
 
 Pairs = tuple[tuple[str, Any], ...]
@@ -208,9 +208,11 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
     declared = list(inspect.signature(scenario).parameters.values())[2:]
     known = {p.name: p for p in declared if p.kind is not p.VAR_KEYWORD}
     if name in _RESERVED:
-        raise ValueError(f"{key}: {name} is not a scenario's; move it up a level, or rename it")
+        raise ValueError(f"{key}: {name} names a result or a top-level key; move or rename it")
     if name not in known and len(known) == len(declared):
-        raise ValueError(f"{key}: {_name_of(scenario)} has no such key; {suggestion(name, known)}")
+        general = name in ("seed", "precision", "name", "memory_mb")
+        fix = "move it above [scenario]" if general else suggestion(name, known)
+        raise ValueError(f"{key}: {_name_of(scenario)} has no such key; {fix}")
     hint, default = (known[name].annotation, known[name].default) if name in known else (None, None)
     if isinstance(default, tuple):  # A list is one value here, and a list of lists is a sweep.
         rows = given if _is_list(given) and len(given) and _is_list(given[0]) else [given]

@@ -15,9 +15,9 @@ from jaxshrink.estimators.features import Modes, describe
 from jaxshrink.training import scenes
 
 # (most modes, examples in each step). Padding to a few sizes keeps it to one compilation.
-_BUCKETS = ((14, 72), (26, 40), (48, 16), (97, 3))
+_BUCKETS = ((14, 56), (26, 44), (48, 20), (97, 3))
 _SCENARIO_BATCH = 96
-_SHARED_SIZES = 8  # Scenes drawn with the same L and N, so that NumPy can batch them.
+_SHARED_SIZES = 4  # Scenes drawn with the same L and N, so that NumPy can batch them.
 
 
 class Examples(NamedTuple):
@@ -49,7 +49,7 @@ def broad_family(rng: np.random.Generator, count: int) -> list[Examples]:
     buckets, lowest = [], 2
     for modes, batch in _BUCKETS:
         groups = []
-        for _ in range(-(-count * batch // _SHARED_SIZES)):
+        for _ in range(-(-count * batch // (_SHARED_SIZES * scenes.LOOKS))):
             snapshots, sensors = scenes.draw_sizes(rng, lowest, modes - 1)
             real = bool(rng.random() < 0.15)
             drawn = [scenes.draw_scene(rng, snapshots, sensors, real) for _ in range(_SHARED_SIZES)]
@@ -79,7 +79,8 @@ def from_scenario(scenario: Callable[[Array, int], Trial], snapshots: Sequence[i
             factor = trial.factor
             truth = trial.covariance if factor is None else factor.conj().mT @ factor
             modes = min(trial.snapshots.shape[1:]) + 1
-            parts = _reduce(trial.snapshots, trial.steering, truth, true_steering(trial), modes)
+            steering, signal = trial.steering[:, None], true_steering(trial)[:, None]
+            parts = _reduce(trial.snapshots, steering, truth, signal, modes)
             buckets.append(_examples(parts, count))
         return buckets
 
@@ -93,7 +94,7 @@ def _in_double(array: Array) -> np.ndarray:
 def _reduce(
     snapshots: np.ndarray, steering: np.ndarray, truth: np.ndarray, signal: np.ndarray, modes: int
 ) -> list[np.ndarray]:
-    """A batch of trials as the inputs of `describe`, then b and M, padded to `modes`."""
+    """T trials with K looks each as T·K inputs of `describe`, then b and M, padded to `modes`."""
     trials, count, sensors = snapshots.shape
     if count < sensors:
         values, left = np.linalg.eigh(snapshots.conj() @ snapshots.mT)
@@ -102,22 +103,35 @@ def _reduce(
     else:
         values, vectors = np.linalg.eigh(snapshots.mT @ snapshots.conj())
     live = values > 1e-14 * values[:, -1:]
-    steering = steering / np.linalg.norm(steering, axis=1, keepdims=True)
-    parts = vectors * (steering[:, None, :] @ vectors.conj()) * live[:, None, :]
-    nullity = sensors - live.sum(1, keepdims=True)
-    rest = (steering - parts.sum(2)) * (nullity > 0)
-    padding = ((0, 0), (0, modes - values.shape[1] - 1))
-    parts = np.pad(np.concatenate([parts, rest[..., None]], axis=2), ((0, 0), *padding))
-    best = (signal.conj() * np.linalg.solve(truth, signal[..., None])[..., 0]).real.sum(1)
-    scale = np.trace(truth, axis1=1, axis2=2).real
+    vectors, nullity = vectors * live[:, None, :], sensors - live.sum(1, keepdims=True)
+    steering = steering / np.linalg.norm(steering, axis=2, keepdims=True)
+    inside = steering @ vectors.conj()
+    rest = (steering - inside @ vectors.mT) * (nullity > 0)[..., None]
+    truth = truth / np.trace(truth, axis1=1, axis2=2).real[:, None, None]
+    signal = (
+        signal / np.sqrt(np.vecdot(signal, np.linalg.solve(truth, signal.mT).mT).real)[..., None]
+    )
+
+    looks, side, image = steering.shape[1], values.shape[1], truth @ vectors
+    power = np.zeros((trials, looks, modes, modes))
+    coupling = (vectors.conj().mT @ image)[:, None]
+    power[..., :side, :side] = (inside.conj()[..., None] * coupling * inside[..., None, :]).real
+    power[..., side, :side] = power[..., :side, side] = (rest.conj() @ image * inside).real
+    power[..., side, side] = np.vecdot(rest, rest @ truth.mT).real
+
+    def by_mode(eigen: np.ndarray, null: np.ndarray) -> np.ndarray:
+        row = np.zeros((trials, looks, modes), np.result_type(eigen, null))
+        row[..., :side], row[..., side] = eigen, null
+        return row.reshape(-1, modes)
+
     return [
-        np.pad(np.append(values * live / values[:, -1:], 0 * nullity, axis=1), padding),
-        (abs(parts) ** 2).sum(1),
-        np.pad(np.append(live, nullity, axis=1), padding),
-        np.full(trials, count),
-        np.full(trials, not np.iscomplexobj(snapshots)),
-        (signal[:, None, :] @ parts.conj())[:, 0] / np.sqrt(best * scale)[:, None],
-        (parts.conj().mT @ truth @ parts).real / scale[:, None, None],
+        by_mode((values * live / values[:, -1:])[:, None], 0 * nullity),
+        by_mode(abs(inside) ** 2, np.vecdot(rest, rest).real),
+        by_mode(live[:, None], nullity),
+        np.full(trials * looks, count),
+        np.full(trials * looks, not np.iscomplexobj(snapshots)),
+        by_mode(inside.conj() * (signal @ vectors.conj()), np.vecdot(rest, signal)),
+        power.reshape(-1, modes, modes),
     ]
 
 
@@ -125,10 +139,12 @@ def _examples(parts: list[np.ndarray], count: int) -> Examples:
     *inputs, signal, power = (part.reshape(count, -1, *part.shape[1:]) for part in parts)
     modes = _describe_batches(*(jnp.asarray(part, jnp.float32) for part in inputs))
     gains = np.asarray(modes.loading[..., None] / (modes.values + modes.loading[..., None]), float)
-    power = power * gains[..., :, None] * gains[..., None, :]
-    size = np.einsum("...ii->...", power)[..., None]
-    signal = jnp.asarray(signal * gains / np.sqrt(size), jnp.complex64)
-    return Examples(modes, signal, jnp.asarray(power / size[..., None], jnp.float32))
+    size = (np.einsum("...ii->...i", power) * gains**2).sum(-1, keepdims=True)
+    gains /= np.sqrt(size)
+    power = (power * gains[..., :, None]).astype(np.float32) * gains[..., None, :].astype(
+        np.float32
+    )
+    return Examples(modes, jnp.asarray(signal * gains, jnp.complex64), jnp.asarray(power))
 
 
 @jax.jit

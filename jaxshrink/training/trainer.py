@@ -24,10 +24,10 @@ from jaxshrink.estimators.model import Model, fill_leaves, named_leaves
 from jaxshrink.estimators.network import initial_parameters
 from jaxshrink.training.examples import Examples, broad_family, from_scenario
 
-STEPS = 26_000
-_STAGE, _REUSE = 500, 5  # Steps between checkpoints, and how often a stage uses each example.
+STEPS = 30_000
+_STAGE = 200  # Steps between checkpoints.
 _VALIDATION_BATCHES = 50
-_CAUTION = 0.7
+_CAUTION = 0.5
 _CHECKPOINT, _VERSION = "checkpoint.npz", 1
 
 
@@ -90,7 +90,7 @@ def train(
     run_stage = jax.jit(partial(_run_stage, optimiser))
 
     def draw(stage: int) -> list[Examples]:
-        count = _VALIDATION_BATCHES if stage < 0 else -(-min(steps, _STAGE) // _REUSE)
+        count = _VALIDATION_BATCHES if stage < 0 else min(steps, _STAGE)
         return source(np.random.default_rng([seed, stage + 1]), count)
 
     folder = None if out is None else Path(out)
@@ -146,7 +146,7 @@ def _objective(model: Model, batches: list[Examples]) -> Array:
     plain = Model(None, lambda _, modes: jnp.log(modes.values + modes.loading))
     ratios = jnp.concatenate([b.modes.snapshots / b.modes.counts.sum(1) for b in batches])
     regret = jnp.concatenate([_losses_db(plain, b) - _losses_db(model, b) for b in batches])
-    regret *= jnp.sqrt(jnp.clip(ratios, 1, 16))
+    regret *= jnp.clip(ratios, 1, 8) ** 1.25
     return (regret + _CAUTION * jax.nn.softplus(10 * regret) / 10).mean()
 
 
@@ -161,7 +161,7 @@ def _run_stage(
 ) -> Any:
     def step(index: Array, state: Any) -> Any:
         model, moments = state
-        batches = jax.tree.map(lambda array: array[index % len(array)], examples)
+        batches = jax.tree.map(lambda array: array[index], examples)
         updates, moments = optimiser.update(jax.grad(_objective)(model, batches), moments)
         return optax.apply_updates(model, updates), moments
 

@@ -37,6 +37,8 @@ MARGIN = 1e-3
 
 # Two nearly equal minima can trade places for ever, so later steps follow the one they are in.
 _GLOBAL_STEPS = 12
+# A run that lasts longer has a jumping minimum. Mixing would make it chaotic; half steps do not.
+_SMOOTH_STEPS = 30
 
 
 def lowest_log_loading(spectrum: Spectrum) -> Array:
@@ -114,15 +116,17 @@ def solve_coupled(
         left, values, _ = choice.spectrum
         own = choice.minimum.point
         leverage = mm(abs2(left), values / (values + jnp.exp(own)))
-        move = tyler.mismatch(leverage, rho_of(-choice.log_loading) * sensors / count, live)
-        residual = abs(move).max()
+        move, residual = tyler.mismatch(
+            leverage, rho_of(-choice.log_loading) * sensors / count, live
+        )
         if accelerate:
             move = tyler.levelling(leverage, 1 - leverage, live)
+            move = jnp.where(steps < _SMOOTH_STEPS, move, move / 2)
         if covariance is not None:
             matrix = covariance(log_weights + choice.log_loading - own, choice.log_loading)
             log = _note(log, steps, rho_of(choice.log_loading), matrix)
         tolerance = _default_tolerance(values, own) if tol is None else tol
-        return Step(move, residual, residual <= tolerance, (choice, log))
+        return Step(move, residual, residual <= tolerance, (choice, log), steps < _SMOOTH_STEPS)
 
     start = jnp.full(len(rows), jnp.log(sensors / count))  # The paper's start, Σ = T.
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose, start, count))

@@ -11,7 +11,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, rescale, solve_positive
+from jaxshrink.core.linalg import (
+    abs2,
+    adjoint,
+    epsilon,
+    gram,
+    is_single,
+    mm,
+    rescale,
+    solve_positive,
+)
 from jaxshrink.core.resolvent import Loaded, Resolvent
 
 Criterion = Callable[[Resolvent, Array], Array]
@@ -77,9 +86,10 @@ def _leave_out(block: int, count: int, resolvent: Resolvent, loading: Array) -> 
 
 
 def _identity_minus(matrix: Array) -> Array:
-    # Where the difference is lost in round-off, the margin makes the fold fail or look worse.
-    # Without it the fold could look arbitrarily good.
-    return (1 - 10 * epsilon(matrix)) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
+    # In single precision the difference can be lost in round-off, and the fold look arbitrarily
+    # good. With the margin it fails or looks worse instead.
+    margin = 10 * epsilon(matrix) * is_single(matrix)
+    return (1 - margin) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
 
 
 def _short_block(loaded: Loaded, basis: Array, outputs: Array) -> Array:

@@ -14,12 +14,16 @@ _MEMORY = 6  # Past steps that Anderson's method mixes.
 
 
 class Step(NamedTuple):
-    """One evaluation at x: the plain `move`, the `residual`, whether that is `small`, any `aux`."""
+    """One evaluation at x: the plain `move`, the `residual`, whether that is `small`, any `aux`.
+
+    Where `smooth` is False, the next move is taken without mixing in earlier ones.
+    """
 
     move: Array
     residual: Array
     small: Array
     aux: Any = None
+    smooth: Array | bool = True
 
 
 class Solution(NamedTuple):
@@ -63,7 +67,7 @@ def iterate(
         if accelerate:
             change = step.move - last.move
             # The old secants mislead once a step has made things clearly worse: start afresh.
-            useful = (state.steps > 0) & (step.residual < 2 * last.residual)
+            useful = step.smooth & (state.steps > 0) & (step.residual < 2 * last.residual)
             moves, images = (
                 jnp.where(useful, past.at[state.steps % _MEMORY].set(new), 0)
                 for past, new in ((moves, change), (images, point - state.point + change))

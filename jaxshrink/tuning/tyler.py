@@ -37,9 +37,10 @@ def default_tolerance(rows: Array) -> float:
     return 1e-5 if is_single(rows) else 1e-10
 
 
-def mismatch(leverage: Array, wanted: Array, live: Array) -> Array:
-    """The move of the paper's iteration. Its largest entry bounds the paper's D² for that step."""
-    return jnp.where(live, jnp.log(wanted / leverage), 0)
+def mismatch(leverage: Array, wanted: Array, live: Array) -> tuple[Array, Array]:
+    """The paper's move, and the largest share by which it changes a weight, which bounds D²."""
+    ratio = jnp.where(live, wanted / leverage, 1)
+    return jnp.log(ratio), abs(ratio - 1).max()
 
 
 def levelling(leverage: Array, slack: Array, live: Array) -> Array:
@@ -96,8 +97,7 @@ def solve_at_rho(
 
     def evaluate(log_weights: Array, _aux: None, _steps: Array) -> Step:
         leverage, root = balance.leverages(log_weights)
-        move = mismatch(leverage, wanted / count, live)
-        residual = abs(move).max()
+        move, residual = mismatch(leverage, wanted / count, live)
         if accelerate:
             unused = (abs2(root).sum(1) * balance.penalty).sum()
             scale = jnp.log(wanted / leverage.sum() * (unused / spare)) / rate

@@ -28,6 +28,8 @@ def run(args: Namespace) -> None:
     )
     snapshots, steering = _arrange(args, data, steering, positions)
     if steering is None:
+        if not (np.isfinite(args.angle).all() and 0 < args.wavelength < np.inf):
+            raise ValueError("--angle must be finite, and --wavelength positive")
         with double_precision(True):
             array = snapshots.shape[-1] if positions is None else positions
             angles = args.angle if len(args.angle) > 1 else args.angle[0]

@@ -72,11 +72,11 @@ def run(args: Namespace) -> None:
                 curves = side.submit(_on_draws, _trade_off, study, 10)
                 course = side.submit(_on_draws, _course, studies["stap"], 128)
     chosen = results["gaussian-identity"].data.rho.sel(sensors=20, snapshots=10)
-    oracle = results["stap"].data.rho.sel(snapshots=128, method="ste-oracle").values
+    oracle = results["stap"].data.rho.sel(snapshots=128, estimator="ste-oracle").values
     figures = (
         plot_sweep(results["gaussian-identity"], "snapshots"),
         paper.plot_trade_off(
-            _RHO, *curves.result(), {m: chosen.sel(method=m).values for m in _TUNED}
+            _RHO, *curves.result(), {m: chosen.sel(estimator=m).values for m in _TUNED}
         ),
         plot_sweep(results["gaussian-knowledge"], "snapshots"),
         paper.plot_distances(course.result().distance),

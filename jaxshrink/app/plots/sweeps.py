@@ -42,7 +42,7 @@ def plot_sweep(
     >>> len(js.plot_sweep(results, reference="oas").axes)
     2
     """
-    summary, labels = results.summary(), results.data.method.values.tolist()
+    summary, labels = results.summary(), results.data.estimator.values.tolist()
     swept = [str(name) for name in results.data.loss.dims[:-2]]
     x = x or max(reversed(swept), key=lambda name: summary.sizes[name])
     if x not in swept:
@@ -66,7 +66,9 @@ def plot_sweep(
         lines = []
         for place, label in enumerate(labels):
             look = style.look(label, place)
-            lines.append(_band(axes[0], summary.sel(where | {"method": label}), x, "loss_db", look))
+            lines.append(
+                _band(axes[0], summary.sel(where | {"estimator": label}), x, "loss_db", look)
+            )
             if label in gaps:
                 _band(axes[1], gaps[label].sel(where), x, "difference_db", look)
         axes[0].set_title(", ".join(_setting(*pair) for pair in where.items()), fontsize=10)

@@ -1,0 +1,95 @@
+"""What can be checked without an accelerator: single precision, and the lowered programs."""
+
+import re
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from jax.sharding import Mesh
+
+import jaxshrink as js
+from jaxshrink.core.precision import double_precision
+from jaxshrink.estimators.table import METHODS
+from jaxshrink.sweeps.kernel import AXIS, Layout, kernel
+from jaxshrink.sweeps.spec import make_spec
+
+
+@pytest.mark.parametrize("count", [10, 20, 40])
+def test_s2cm_cv_in_single_precision(count):
+    fit = jax.jit(jax.vmap(js.s2cm_cv))
+    for inr_db, allowed in ((30, 0.1), (50, 0.3)):
+        trials = ref.draws(js.scenarios.ula, count, 200, inr_db=inr_db)
+        double = ref.mean_loss_db(fit(*trials[:2]).weights, trials)
+        for scale in (1, 1e-13):
+            single = fit((scale * trials.snapshots).astype("F"), trials.steering.astype("F"))
+            assert single.weights.dtype == np.complex64 and not single.status.any()
+            assert (
+                abs(ref.mean_loss_db(np.asarray(single.weights, complex), trials) - double)
+                < allowed
+            )
+
+
+@pytest.mark.parametrize("count", [16, 48])
+@pytest.mark.parametrize("method", [js.ste_cv1, js.ste_cv2, js.ste_ae])
+def test_ste_family_in_single_precision(method, count):
+    trials = ref.draws(js.scenarios.stap, count, 100)
+    single = jax.vmap(method)((1e-13 * trials.snapshots).astype("F"), trials.steering.astype("F"))
+    double = ref.mean_loss_db(jax.vmap(method)(*trials[:2]).weights, trials)
+    assert (single.status == 0).mean() >= 0.99
+    assert abs(ref.mean_loss_db(np.asarray(single.weights, complex), trials) - double) < 0.1
+
+
+def check_lowering(function, *arguments):
+    for platform in ("cuda", "tpu"):
+        text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
+        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+        assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+        assert "lapack_" not in text
+        assert not re.search(
+            r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text
+        )
+
+
+def single_trial():
+    y, s, target = (array.astype("F") for array in ref.problem(ref.TALL))
+    return js.Trial(y, s, target, target)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_every_method_lowers_and_keeps_its_precision(name):
+    batch = jax.tree.map(lambda array: np.stack([array] * 2), single_trial())
+    function = jax.jit(jax.vmap(METHODS[name].run))
+    types = {str(leaf.dtype) for leaf in jax.tree.leaves(jax.eval_shape(function, batch))}
+    assert types == {"complex64", "float32", "int32"}  # Although 64 bits are enabled.
+    with double_precision(False):
+        check_lowering(function, batch)
+
+
+def test_options_and_gradients_lower():
+    def power(trial):
+        options = {"block": 4, "persymmetric": True, "min_white_noise_gain_db": 7.0}
+        weights = METHODS["ste-cv2"].run(trial, **options).weights
+        return js.sinr_loss(weights, trial.covariance, trial.steering)
+
+    with double_precision(False):
+        check_lowering(jax.jit(jax.grad(power)), single_trial())
+
+
+@pytest.mark.parametrize("scenario", ["ula", "stap"])
+def test_the_sweep_kernel_lowers(scenario):
+    spec = make_spec(scenario, 16, ["s2cm-cv", "ste-cv2"], 8, precision="single")
+    (point,), mesh = spec.points(), Mesh(np.array(jax.devices()), (AXIS,))
+    with double_precision(False):
+        program = kernel(Layout(spec.scenario, 16, (), 4, 2, mesh, cpu=False))
+        check_lowering(program, spec.entries, {}, point.key, np.int32(0), np.int32(2))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [lambda x: x @ x, lambda x: js.s2cm(jax.pure_callback(np.sin, x, x), 0.1)],
+    ids=["default precision", "host callback"],
+)
+def test_the_lowering_check_can_fail(function):
+    with pytest.raises((AssertionError, NotImplementedError, ValueError)):
+        check_lowering(jax.jit(function), np.eye(3, dtype="f"))
