@@ -100,7 +100,7 @@ def main() -> None:
     parser.add_argument("--model", help="default: the shipped one")
     args = parser.parse_args()
     jax.config.update("jax_num_cpu_devices", 2)
-    methods = [{"name": "learned", "model": js.Model.load(args.model)}, "s2cm-cv"]
+    methods: list = [{"name": "learned", "model": js.Model.load(args.model)}, "s2cm-cv"]
 
     print("The paper's first figure: gain over S²CM-CV, and the share of its gap to the oracle")
     settings = {"trials": args.trials, "parameters": {"sensors": [20, 40]}}

@@ -1,5 +1,8 @@
 """`js.fit`: batches, options, awkward data and refusals."""
 
+import re
+
+import jax
 import numpy as np
 import pytest
 import reference as ref
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
 from jaxshrink.core.precision import double_precision
+from jaxshrink.estimators.auto import auto
 
 Y, S, TARGET = ref.problem(ref.TALL)
 LINE = np.exp(0.5j * np.arange(ref.SENSORS))
@@ -149,12 +153,6 @@ def test_a_silent_bin_is_reported_and_spoils_nothing():
 
 
 def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
-    import re
-
-    import jax
-
-    from jaxshrink.estimators.auto import auto
-
     shapes = jax.ShapeDtypeStruct((10**6, 16), complex), jax.ShapeDtypeStruct((16,), complex)
     sizes = re.findall(r"tensor<((?:\d+x)+)", auto.lower(*shapes).as_text())
     assert max(np.prod([float(n) for n in size[:-1].split("x")]) for size in set(sizes)) <= 64e6

@@ -83,18 +83,19 @@ def flaky(snapshots, steering):
     return jnp.where(snapshots[0, 0] > 0, steering, jnp.nan)
 
 
-def test_own_functions_failures_and_text(tmp_path):
-    traces = []
-
-    def counted(key, snapshots, power):
-        traces.append(power)
+def test_continuous_parameters_do_not_recompile(caplog):
+    def fresh(key, snapshots, power):
         return white(key, snapshots, power)
 
+    with jax.log_compiles():
+        sweep(scenario=fresh, methods=[matched], parameters={"power": [2, 3.0, 4]})
+        sweep(scenario=fresh, methods=[matched], parameters={"power": 5.0}, trials=99)
+    assert caplog.text.count("Finished XLA compilation of jit(on_device)") == 1
+
+
+def test_own_functions_failures_and_text(tmp_path):
     methods = [{"name": matched, "label": "=cost $x^$"}, {"name": flaky, "label": "_flaky"}]
-    sweep(scenario=counted, methods=methods, parameters={"power": 1.0})
-    before = len(traces)
-    own = sweep(scenario=counted, methods=methods, parameters={"power": [2, 3.0, 4]}, out=tmp_path)
-    assert len(traces) - before <= 1  # Once to check the shapes, and never to compile.
+    own = sweep(scenario=white, methods=methods, parameters={"power": [2, 3, 4]}, out=tmp_path)
     assert_allclose(own.data.loss[:, 0, 0], 1)
     summary = own.summary().sel(estimator="_flaky", power=2, snapshots=8)
     assert summary.trials == 40 and 8 < summary.failed < 32

@@ -54,7 +54,7 @@ def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
     # With ample snapshots S needs no help, so the corrections fade for L far beyond training.
     fade = (1 + modes.snapshots / (10 * modes.counts.sum())) ** -0.5
     outputs = fade * _bounded(dense(parameters["read"], state), 12)
-    # The AE loading can be decades off. Mixing in other levels undoes that more easily than v alone.
+    # The AE loading can be decades off. Mixing in other levels undoes that most easily.
     levels = modes.features[:, _INPUTS : _INPUTS + _LEVELS]
     scale, load = outputs[:, 0], outputs[:, 1] + (_bounded(outputs[:, 2:], 5) * levels).sum(1)
     return jnp.log(modes.values * jnp.exp(scale) + modes.loading * jnp.exp(_bounded(load, 30)))

@@ -39,6 +39,10 @@ class Layout(NamedTuple):
     cpu: bool
 
 
+def trial_key(point_key: Any, index: Array) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(point_key, impl="threefry2x32"), index)
+
+
 def draw(scenario: Callable[..., Trial], key: Array, snapshots: int, **parameters: Any) -> Trial:
     """One trial in the working precision."""
     trial = scenario(key, snapshots, **parameters)
@@ -49,7 +53,9 @@ def draw(scenario: Callable[..., Trial], key: Array, snapshots: int, **parameter
 
 def estimate(entry: Entry, trial: Trial) -> tuple[Array, ...]:
     """The weights, ρ, steps and status of one method on one trial."""
-    options = dict(entry.options) | ({} if entry.model is None else {"model": entry.model})
+    options: dict[str, Any] = dict(entry.options) | (
+        {} if entry.model is None else {"model": entry.model}
+    )
     result = entry.method.run(trial, **options)
     return result.weights, result.rho, result.steps, result.status
 
@@ -78,7 +84,7 @@ def _one_trial(layout: Layout, entries: tuple[Entry, ...], continuous: dict, key
 def kernel(layout: Layout) -> Any:
     """A jitted `(entries, continuous, key, first, batches) -> Outcome`.
 
-    Trial t has the key `fold_in(key, t)` whichever lane, batch or device it lands on. The result
+    Trial t has the same `trial_key` whichever lane, batch or device it lands on. The result
     is (devices, `layout.batches`, lanes, methods), of which the first `batches` are filled: device
     d holds the trials from first + d·batches·lanes. No argument's value causes a recompilation.
     """
@@ -86,11 +92,10 @@ def kernel(layout: Layout) -> Any:
     def on_device(
         entries: tuple, continuous: dict, key: Array, first: Array, batches: Array
     ) -> Any:
-        key = jax.random.wrap_key_data(key, impl="threefry2x32")
         first += lax.axis_index(AXIS) * batches * layout.lanes
 
         def trial(index: Array) -> Outcome:
-            return _one_trial(layout, entries, continuous, jax.random.fold_in(key, index))
+            return _one_trial(layout, entries, continuous, trial_key(key, index))
 
         def add_batch(batch: Array, outcomes: Outcome) -> Outcome:
             indices = first + batch * layout.lanes + jnp.arange(layout.lanes, dtype=jnp.int32)
@@ -103,7 +108,7 @@ def kernel(layout: Layout) -> Any:
             outcomes = lax.fori_loop(0, batches, add_batch, empty)
         return jax.tree.map(lambda field: field[None], outcomes)
 
-    specs = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(AXIS)}
+    specs: dict[str, Any] = {"in_specs": PartitionSpec(), "out_specs": PartitionSpec(AXIS)}
     # On these many small kernels, LLVM's higher levels lengthen the compilation and win nothing.
     options = {"xla_backend_optimization_level": 1} if layout.cpu else None
     sharded = jax.shard_map(on_device, mesh=layout.mesh, check_vma=False, **specs)

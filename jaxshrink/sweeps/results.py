@@ -24,8 +24,8 @@ class Results:
 
     Attributes:
         data: an `xarray.Dataset` of `loss` (linear), `rho`, `steps` and `status`, each of shape
-            (swept parameters..., snapshots, estimator, trial). A parameter with one value is a scalar
-            coordinate. In an unfinished sweep, trials not yet run have status −1 and a NaN loss.
+            (swept parameters..., snapshots, estimator, trial). A parameter with one value is a
+            scalar coordinate. Trials that are not yet run have status −1 and a NaN loss.
             Pick a method with `.sel(estimator=label)`; xarray keeps `method=` for itself.
         spec: the sweep's definition, as plain values.
         runs: the library versions and devices of each run that worked on it.

@@ -67,7 +67,8 @@ def read_chunks(folder: Path, methods: int) -> Iterator[tuple[int, int, Outcome]
         try:
             arrays = storage.read_archive(path, "chunk", VERSION)[1]
             if any(
-                np.shape(arrays.get(name)) != (stop - first, methods) for name in Outcome._fields
+                np.shape(arrays.get(name, ())) != (stop - first, methods)
+                for name in Outcome._fields
             ):
                 raise ValueError(f"{path} does not hold the trials that its name says")
         except ValueError as error:

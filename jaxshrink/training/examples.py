@@ -79,7 +79,7 @@ def from_scenario(scenario: Callable[[Array, int], Trial], snapshots: Sequence[i
             factor = trial.factor
             truth = trial.covariance if factor is None else factor.conj().mT @ factor
             modes = min(trial.snapshots.shape[1:]) + 1
-            steering, signal = trial.steering[:, None], true_steering(trial)[:, None]
+            steering, signal = trial.steering[:, None], np.asarray(true_steering(trial))[:, None]
             parts = _reduce(trial.snapshots, steering, truth, signal, modes)
             buckets.append(_examples(parts, count))
         return buckets

@@ -47,13 +47,14 @@ def _source_count(rng: Generator, snapshots: int, sensors: int) -> int:
     """Often near L, where it is hardest to tell whether a source is worth its null."""
     if snapshots < sensors and rng.random() < 0.5:
         return max(1, round(snapshots * rng.uniform(0.4, 1.4)))
-    return int(rng.integers(1, max(1, sensors * _one_of(rng, [0.25, 0.5, 1.2])) + 1))
+    return int(rng.integers(1, max(1, int(sensors * _one_of(rng, [0.25, 0.5, 1.2]))) + 1))
 
 
 def _array(rng: Generator, snapshots: int, sensors: int, real: bool) -> Scene:
     """Plane waves, scattered or in a sector, on a line, ring or plane."""
     index, layout = np.arange(sensors), _one_of(rng, ["line"] * 5 + ["sparse", "ring", "plane"])
     spacing = _one_of(rng, [0.5, rng.uniform(0.1, 0.7)])
+    places: np.ndarray
     if layout == "ring":
         places = spacing * sensors / (2 * np.pi) * np.exp(2j * np.pi * index / sensors)
     elif layout == "plane":

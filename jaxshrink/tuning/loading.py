@@ -111,7 +111,7 @@ def _slope(criterion: Criterion, at: resolvent.Resolvent) -> Callable[[Array], A
 def optimality(point: Array, args: _Conditions) -> Array:
     """Zero at the chosen log a: the criterion's slope, or the distance to its grid point."""
     criterion, ridge, bounds, minimum = args
-    anchor = bounds.points(tracked_values(ridge.rows, ridge.spectrum))[minimum.index]
+    anchor = bounds.points(tracked_values(ridge.rows, ridge.spectrum))[minimum.nearest]
     return jnp.where(minimum.stationary, _slope(criterion, ridge.smooth())(point), point - anchor)
 
 

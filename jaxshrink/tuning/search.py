@@ -19,13 +19,13 @@ class Minimum(NamedTuple):
 
     Attributes:
         point: the minimiser; NaN if the cost is nowhere finite.
-        index: the best grid point.
+        nearest: the best grid point.
         stationary: whether the slope vanishes at `point`. If not, it rests on the grid's point.
         costs: the cost on the grid.
     """
 
     point: Array
-    index: Array
+    nearest: Array
     stationary: Array
     costs: Array
 
@@ -65,7 +65,7 @@ def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
     """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection."""
     precision = epsilon(start)
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple) -> tuple:
         x, low, high, steps, _ = state
         value, rate = jax.jvp(function, (x,), (jnp.ones_like(x),))
         low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)

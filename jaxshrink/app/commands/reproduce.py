@@ -19,6 +19,7 @@ from jaxshrink.core.types import Trial
 from jaxshrink.estimators.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.scenarios.table import SCENARIOS
+from jaxshrink.sweeps.kernel import trial_key
 from jaxshrink.sweeps.results import write_summary
 from jaxshrink.sweeps.runner import sweep
 from jaxshrink.sweeps.spec import make_spec
@@ -73,10 +74,11 @@ def run(args: Namespace) -> None:
                 course = side.submit(_on_draws, _course, studies["stap"], 128)
     chosen = results["gaussian-identity"].data.rho.sel(sensors=20, snapshots=10)
     oracle = results["stap"].data.rho.sel(snapshots=128, estimator="ste-oracle").values
+    errors, losses = curves.result()
     figures = (
         plot_sweep(results["gaussian-identity"], "snapshots"),
         paper.plot_trade_off(
-            _RHO, *curves.result(), {m: chosen.sel(estimator=m).values for m in _TUNED}
+            _RHO, errors, losses, {m: chosen.sel(estimator=m).values for m in _TUNED}
         ),
         plot_sweep(results["gaussian-knowledge"], "snapshots"),
         paper.plot_distances(course.result().distance),
@@ -100,8 +102,7 @@ def _on_draws(measure: Callable[[Trial], Any], study: dict[str, Any], snapshots:
     (point,) = make_spec(study["scenario"], snapshots, study["methods"], study["trials"]).points()
 
     def trial(index: jax.Array) -> Any:
-        key = jax.random.fold_in(jax.random.wrap_key_data(point.key, impl="threefry2x32"), index)
-        drawn = SCENARIOS[study["scenario"]](key, snapshots)
+        drawn = SCENARIOS[study["scenario"]](trial_key(point.key, index), snapshots)
         return jax.custom_batching.sequential_vmap(measure)(drawn)
 
     with double_precision(True):

@@ -66,7 +66,7 @@ def plot_beam_pattern(
     angles, vectors = _scan(positions, beams.shape[-1], azimuth_deg, wavelength, 0.2)
     gain = _decibels(abs(vectors @ beams.conj().T) ** 2)
     axes.plot(angles, gain, linewidth=1.1, label=label and f" {style.plain(label)}")
-    top = max(line.get_ydata().max() for line in axes.lines)
+    top = max(np.asarray(line.get_ydata()).max() for line in axes.lines)
     axes.set(xlabel=_AZIMUTH, ylabel="Gain (dB)", ylim=(top - 80, top + 5), xlim=angles[[0, -1]])
     if label:
         axes.legend(fontsize=9)

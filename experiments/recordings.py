@@ -1,0 +1,99 @@
+"""Score loading rules on recordings, by the output power that they leave on unseen snapshots.
+
+    python experiments/recordings.py DATA [--more]
+
+DATA holds openradar-mmwave/doppler_example_1.npy and kit-meg/test_Ykgw.mat; docs/results.md has
+their origins. The regret is the held-out power in dB above that of the best of 89 diagonal
+loadings, averaged over training windows. --more scores other bins, looks and channels instead.
+"""
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+
+import jaxshrink as js
+
+Case = tuple[str, np.ndarray, np.ndarray, int, range]  # Name, rows, steering, L, window starts.
+LOADINGS = np.logspace(-8, 3, 89)
+
+
+def cases(folder: Path, more: bool) -> Iterator[Case]:
+    raw = np.load(folder / "openradar-mmwave" / "doppler_example_1.npy")
+    real, imag = ((part + 32768) % 65536 - 32768 for part in (raw.real, raw.imag))
+    bins = np.fft.fft((real + 1j * imag) * np.hanning(128))
+    looks = (
+        {3: -0.3, 20: 0.2, 59: -0.7, 85: 0.4, 108: -0.1} if more else {1: 0.6, 60: 0.6, 107: 0.6}
+    )
+    for index, turn in looks.items():
+        for count in (8, 16):
+            steering = np.exp(1j * np.pi * turn * np.arange(8))
+            yield f"radar, bin {index}", bins[..., index], steering, count, range(0, 109, 6)
+    meg = scipy.io.loadmat(folder / "kit-meg" / "test_Ykgw.mat")["data"][:157].T
+    meg = (meg - meg.mean(0))[:, ::3] if more else meg - meg.mean(0)
+    steering = np.random.default_rng(int(more)).standard_normal(meg.shape[1])
+    for count in (30, 60, 240) if more else (80, 160, 320):
+        yield f"MEG, {meg.shape[1]} sensors", meg, steering, count, range(0, 1401, 200)
+
+
+def rules(count: int, sensors: int) -> dict[str, dict[str, Any]]:
+    return {
+        "1e-7 trace": {"method": "fixed", "loading": 1e-7 * sensors},
+        "0.05 mean": {"method": "fixed", "loading": 0.05},
+        "oas": {"method": "oas"},
+        "s2cm-cv": {"method": "s2cm-cv"},
+        "4 blocks": {"method": "s2cm-cv", "block": -(-count // 4)},
+        "auto": {},
+    }
+
+
+def power_db(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return 10 * np.log10((abs(rows @ weights.conj().T) ** 2).mean(0))
+
+
+def least_power_db(training: np.ndarray, steering: np.ndarray, unseen: np.ndarray) -> float:
+    values, vectors = np.linalg.eigh(training.T @ training.conj())
+    loaded = np.maximum(values, 0) + LOADINGS[:, None] * values.mean()
+    directions = (steering @ vectors.conj()) / loaded @ vectors.T
+    return float(power_db(directions / (directions @ steering.conj())[:, None], unseen).min())
+
+
+def regrets(rows: np.ndarray, steering: np.ndarray, count: int, starts: range) -> dict[str, float]:
+    training = np.stack([rows[a : a + count] for a in starts])
+    unseen = [
+        np.concatenate(
+            [rows[max(0, a - 4 * count) : max(0, a - 4)], rows[a + count + 4 : a + 5 * count]]
+        )
+        for a in starts
+    ]
+    least = np.mean([least_power_db(t, steering, u) for t, u in zip(training, unseen, strict=True)])
+    return {
+        name: float(
+            np.mean(list(map(power_db, js.fit(training, steering, **rule).weights, unseen))) - least
+        )
+        for name, rule in rules(count, len(steering)).items()
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--more", action="store_true")
+    args = parser.parse_args()
+    print(f"{'regret in dB':<28}", *(f"{name:>10}" for name in rules(1, 1)))
+    table = []
+    try:
+        for name, rows, steering, count, starts in cases(args.data, args.more):
+            table.append(list(regrets(rows, steering, count, starts).values()))
+            print(f"{f'{name}, L = {count}':<28}", *(f"{x:10.2f}" for x in table[-1]), flush=True)
+    except FileNotFoundError as error:
+        parser.exit(1, f"error: {error}; see --help for what DATA must hold\n")
+    for name, row in (("mean", np.mean(table, 0)), ("worst", np.max(table, 0))):
+        print(f"{name:<28}", *(f"{x:10.2f}" for x in row))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,11 @@
+#!/bin/bash
+# A sweep over four nodes with four GPUs each. NOT RUN ON A CLUSTER: adapt it to yours.
+# Submit with: sbatch experiments/sweep.sbatch SPEC.toml DIR
+# Submit it again after a time-out or a node failure, and it resumes.
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --time=04:00:00
+
+# JAX finds the other tasks from SLURM's variables, and gives each task one GPU.
+srun --kill-on-bad-exit=1 jaxshrink sweep "$1" --out "$2" --distributed

@@ -1,0 +1,66 @@
+"""The examples in the docstrings, the README and the manual."""
+
+import doctest
+import inspect
+import re
+import shlex
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxshrink as js
+from jaxshrink.app.cli import _parser
+from jaxshrink.app.commands.sweep import read_spec
+from jaxshrink.sweeps.spec import make_spec
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (js, js.baselines, js.scenarios)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("name", [n for n in PUBLIC if n not in ("Estimate", "Status", "Trial")])
+def test_docstring_has_an_example_that_runs(name):
+    snapshots, steering, covariance = js.scenarios.ula(jax.random.key(0), 40)[:3]
+    names = {"jax": jax, "jnp": jnp, "np": np, "js": js}
+    names |= {"snapshots": snapshots, "steering": steering, "covariance": covariance}
+    example = doctest.DocTestParser().get_doctest(
+        inspect.getdoc(PUBLIC[name]), names, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted and not failed
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    """Python runs, specs pass their checks, commands parse, and links lead somewhere."""
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    with jax.numpy_rank_promotion("allow"):
+        for code in blocks(page, "python"):
+            exec(code, names)
+    for spec in blocks(page, "toml"):
+        Path("spec.toml").write_text(spec)
+        assert make_spec(**read_spec(Path("spec.toml"))).points()
+    for command in re.findall(r"\bjaxshrink ([a-z]+\b.*)", "".join(blocks(page, "sh"))):
+        assert _parser().parse_args(shlex.split(command, comments=True)).command
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/specs/*.toml")), ids=lambda p: p.name
+)
+def test_experiment_specs_are_valid(path):
+    assert make_spec(**read_spec(path)).name == path.stem
