@@ -74,6 +74,22 @@ def wishart(key: Array, sensors: int) -> Scene:
     return root @ root.conj().T, jnp.ones(sensors, complex)
 
 
+def coupled(key: Array, sensors: int) -> Scene:
+    """Four jammers and the sky's noise, through mutual coupling between neighbours."""
+    paths = _waves(sensors, _uniform(key, 4, -70, -15))
+    coupling = jnp.eye(sensors) + (0.3 + 0.2j) * (jnp.eye(sensors, k=1) + jnp.eye(sensors, k=-1))
+    field = 1000 * paths @ paths.conj().T + jnp.eye(sensors)
+    return coupling @ field @ coupling.conj().T, coupling @ js.steering_vector(sensors, 20.0)
+
+
+def wideband(key: Array, sensors: int) -> Scene:
+    """Two jammers of 20% bandwidth, which decorrelate along the array."""
+    sines, lag = _uniform(key, 2, 0.3, 0.9), jnp.arange(sensors)
+    delay = (lag[:, None, None] - lag[None, :, None]) * sines
+    field = (jnp.exp(1j * jnp.pi * delay) * jnp.sinc(0.1 * delay)).sum(-1)
+    return 1e4 * field + jnp.eye(sensors), js.steering_vector(sensors, -20.0)
+
+
 FAMILIES: list[Callable[[Array, int], Scene]] = [
     diffuse,
     multipath,
@@ -82,6 +98,8 @@ FAMILIES: list[Callable[[Array, int], Scene]] = [
     factors,
     matern,
     wishart,
+    coupled,
+    wideband,
 ]
 
 

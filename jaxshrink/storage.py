@@ -75,9 +75,7 @@ def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], d
             arrays = {name: archive[name] for name in archive.files}
         header = json.loads(str(arrays.pop(_HEADER, "{}")))
     except Exception as error:  # Damage surfaces from zipfile, zlib, NumPy and json in many types.
-        raise ValueError(
-            f"{path} is damaged or is not a jaxshrink {kind} file ({type(error).__name__})"
-        ) from error
+        raise ValueError(f"{path} is damaged, or is not a jaxshrink {kind} file") from error
     check_format(header, path, kind, version)
     return header, arrays
 

@@ -72,7 +72,8 @@ def run(args: Namespace) -> None:
             if name == "gaussian-identity":
                 curves = side.submit(_on_draws, _trade_off, study, 10)
                 course = side.submit(_on_draws, _course, studies["stap"], 128)
-    chosen = results["gaussian-identity"].data.rho.sel(sensors=20, snapshots=10)
+    chosen = results["gaussian-identity"].data.rho.sel(snapshots=10)
+    chosen = chosen.isel(sensors=0, missing_dims="ignore")  # N = 20.
     oracle = results["stap"].data.rho.sel(snapshots=128, estimator="ste-oracle").values
     errors, losses = curves.result()
     figures = (
