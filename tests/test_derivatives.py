@@ -94,6 +94,8 @@ def test_rho_on_either_edge_of_its_range(name):
     edges = set()
     for seed in range(30):
         y, s, target = ref.problem(WIDE, seed=seed)
+        if seed % 2:  # Data that look like the target, so that nothing beats ρ = 1.
+            y = ref.normal(np.random.default_rng(seed), y.shape) @ np.linalg.cholesky(target).T
         estimate = ESTIMATORS[name](y, s, target, record=True)
         for edge in (0, -1):
             if np.isclose(1 - estimate.rho, 1 - estimate.curve.rho[edge], 1e-9, 0):

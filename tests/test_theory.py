@@ -59,9 +59,9 @@ def test_a_sensor_nearer_the_source_leads_in_phase():
 def test_the_unrolled_generator_is_jaxs_threefry():
     key, counters = jax.random.key(12345), jnp.arange(100, dtype=jnp.uint32)
     expected = jax.extend.random.threefry_2x32(
-        jax.random.key_data(key), jnp.stack([counters, 0 * counters])
+        jax.random.key_data(key), jnp.stack([counters, 7 * counters])
     )
-    assert_array_equal(np.stack(threefry(key, counters)), expected)
+    assert_array_equal(np.stack(threefry(key, counters, 7 * counters)), expected)
     z = np.asarray(complex_normal(key, (50_000,)))
     assert stats.kstest(abs(z) ** 2, "expon").pvalue > 1e-3
     assert stats.kstest(np.angle(z), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3

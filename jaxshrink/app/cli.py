@@ -82,13 +82,18 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--remove-mean", action="store_true", help="subtract each channel's mean")
 
 
-def _one_device_a_core() -> None:
-    """Trials run side by side on CPU devices, which beats threads within small matrices."""
-    usable = (
-        os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
-    )
-    if "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(len(usable)))
+def _tune_for_small_matrices(command: str) -> None:
+    """Defaults for the environment, which JAX reads as it starts. The user's own values stand."""
+    # Trials side by side, on one CPU device for each core, beat threads within small matrices.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if command != "train" and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores or 1))
+    if command == "reproduce":
+        # With 48 shapes and few trials at each, most of its time is compilation. XLA's older CPU
+        # code generator halves that, and a release without it ignores the option.
+        option = "xla_cpu_disable_new_fusion_emitters=true"
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_extra_options={option}")
 
 
 def _say(kind: str, message: Any) -> None:
@@ -99,9 +104,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     args = _parser().parse_args(argv)
     if "jax" not in sys.modules and args.command != "fit":
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        if args.command != "train":
-            _one_device_a_core()
+        _tune_for_small_matrices(args.command)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)

@@ -30,6 +30,11 @@ def adjoint(matrix: Array) -> Array:
     return matrix.conj().mT
 
 
+def hermitian(matrix: Array) -> Array:
+    """The Hermitian part. Reading a target through it keeps its gradient Hermitian."""
+    return (matrix + adjoint(matrix)) * 0.5
+
+
 def gram(rows: Array) -> Array:
     """AᴴA."""
     return mm(adjoint(rows), rows)

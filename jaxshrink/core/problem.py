@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import abs2, adjoint, gram, mm, peak, rescale, whitener
+from jaxshrink.core.linalg import abs2, adjoint, gram, hermitian, mm, peak, rescale, whitener
 
 
 def promote(*arrays: ArrayLike | None) -> list[Any]:
@@ -69,7 +69,7 @@ class Frame(NamedTuple):
         if target is None:
             return cls(None, jnp.ones((), like.real.dtype))
         scale = peak(target)
-        return cls(whitener(rescale(target + adjoint(target), 2 * scale)), scale)
+        return cls(whitener(hermitian(rescale(target, scale))), scale)
 
     def rows(self, rows: Array) -> Array:
         return rows if self.root is None else mm(rows, self.root)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import peak
+from jaxshrink.core.linalg import hermitian, peak
 from jaxshrink.core.problem import (
     Block,
     Frame,
@@ -87,7 +87,7 @@ def _mix(snapshots: Array, target: Array | None, kept: Array, rho: Array) -> Arr
     sample = sample_covariance(snapshots)
     if target is None:
         target = jnp.diagonal(sample).real.mean() * jnp.eye(len(sample), dtype=rho.dtype)
-    return kept * sample + rho * target
+    return kept * sample + rho * hermitian(target)
 
 
 @jax.jit

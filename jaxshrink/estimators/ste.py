@@ -9,7 +9,17 @@ from jax import Array, lax
 from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import abs2, adjoint, gram, loaded_whitener, mm, peak, rescale, whitener
+from jaxshrink.core.linalg import (
+    abs2,
+    adjoint,
+    gram,
+    hermitian,
+    loaded_whitener,
+    mm,
+    peak,
+    rescale,
+    whitener,
+)
 from jaxshrink.core.problem import Block, Frame, check_shapes, folds, promote, unit_rows
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
@@ -39,7 +49,7 @@ class Directions(NamedTuple):
 
     def covariance(self, log_weights: Array, log_loading: Array) -> Array:
         scatter = gram(tyler.weighted(self.plain, log_weights))
-        return rho_of(-log_loading) * scatter + rho_of(log_loading) * self.target
+        return rho_of(-log_loading) * scatter + rho_of(log_loading) * hermitian(self.target)
 
     def solve(
         self,
@@ -79,7 +89,7 @@ class Directions(NamedTuple):
         if plug_in is None:
             distance = _leverage(rows) * count / sensors  # The NSCM, pseudo-inverted if singular.
         else:
-            matrix = rescale(plug_in + adjoint(plug_in), peak(plug_in))
+            matrix = hermitian(rescale(plug_in, peak(plug_in)))
             matrix = self.frame.rows(adjoint(self.frame.rows(matrix)))
             distance = abs2(mm(rows, whitener(matrix))).sum(1) * jnp.trace(matrix).real / sensors
         return rows * jnp.sqrt(sensors / (count * jnp.where(live, distance, 1)))[:, None]

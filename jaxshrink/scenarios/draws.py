@@ -9,15 +9,15 @@ from jax import Array, lax
 from jaxshrink.core.linalg import mm
 
 
-def threefry(key: Array, counters: Array) -> tuple[Array, Array]:
-    """The two Threefry-2x32-20 words for each 32-bit counter: JAX's own generator, unrolled.
+def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
+    """The two Threefry-2x32-20 words for each pair of counters: JAX's own generator, unrolled.
 
     On a CPU `jax.random` keeps the rounds in a loop, which is several times slower to run and to
     compile, and would take a third of a sweep's time.
     """
     first, second = jax.random.key_data(key)[:2]
     words = [first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)]
-    x, y = counters + first, jnp.broadcast_to(second, counters.shape)
+    x, y = high + first, low + second
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             x += y
@@ -26,11 +26,18 @@ def threefry(key: Array, counters: Array) -> tuple[Array, Array]:
     return x, y
 
 
+def subkeys(key: Array, indices: Array) -> Array:
+    """`jax.random.fold_in(key, index)` for each index, by the unrolled generator."""
+    counters = indices.astype(jnp.uint32)
+    words = jnp.stack(threefry(key, 0 * counters, counters), axis=-1)
+    return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
+
+
 def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
     """Circular Gaussian numbers of unit power: drawn as float32, in the working precision."""
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.
-    centred = [(word.view(jnp.int32) >> 7) | 1 for word in threefry(key, counters)]
+    centred = [(word.view(jnp.int32) >> 7) | 1 for word in threefry(key, counters, 0 * counters)]
     parts = [lax.erf_inv(word.astype(jnp.float32) * 2.0**-24) for word in centred]
     real, imag = lax.optimization_barrier(
         parts

@@ -6,7 +6,7 @@ from jax import Array
 
 from jaxshrink.core.linalg import gram, mm
 from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture
+from jaxshrink.scenarios.draws import complex_normal, gamma_texture, subkeys
 
 
 def stap(
@@ -65,7 +65,7 @@ def stap(
     root = mm(modes.conj().T * strengths[None, :], modes)
     sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
-    field, texture = jax.random.split(key)
+    field, texture = subkeys(key, jnp.arange(2))
     speckle, noise = complex_normal(field, (2, snapshots, len(root)))
     amplitude = jnp.sqrt(gamma_texture(texture, snapshots, texture_shape))
     data = amplitude[:, None] * mm(speckle, root) + sigma * noise

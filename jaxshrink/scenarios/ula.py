@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.linalg import gram, mm
 from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture, smooth
+from jaxshrink.scenarios.draws import complex_normal, gamma_texture, smooth, subkeys
 
 
 def ula(
@@ -53,7 +52,7 @@ def ula(
     """
     if smoothing is not None and smoothing < 3:
         raise ValueError(f"smoothing must be at least 3 points, not {smoothing}")
-    field, signal, texture, prior = jax.random.split(key, 4)
+    field, signal, texture, prior = subkeys(key, jnp.arange(4))
     sigma = jnp.sqrt(jnp.asarray(noise_power, float))
     paths = steering_vector(sensors, jnp.asarray(interferers_deg, float)) * 10 ** (inr_db / 20)
     steering = steering_vector(sensors, look_deg)
@@ -75,7 +74,6 @@ def ula(
     factor = sigma * jnp.concatenate([paths.conj(), jnp.eye(sensors)])
     covariance, target = gram(factor), None
     if target_error is not None:
-        errors = jax.random.normal(prior, (sensors,), jnp.float32).astype(float)
-        taper = 1 + jnp.sqrt(target_error) * errors
+        taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real
         target = covariance * jnp.outer(taper, taper)
     return Trial(sigma * data, steering, covariance, target, actual, factor)

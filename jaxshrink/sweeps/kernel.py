@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxshrink.core.beamforming import trial_loss
 from jaxshrink.core.linalg import serial_on_cpu
 from jaxshrink.core.types import Trial, finite_status
+from jaxshrink.scenarios.draws import subkeys
 from jaxshrink.scenarios.table import SCENARIOS
 from jaxshrink.sweeps.spec import Entry, Pairs
 
@@ -40,7 +41,7 @@ class Layout(NamedTuple):
 
 
 def trial_key(point_key: Any, index: Array) -> Array:
-    return jax.random.fold_in(jax.random.wrap_key_data(point_key, impl="threefry2x32"), index)
+    return subkeys(jax.random.wrap_key_data(point_key, impl="threefry2x32"), index)
 
 
 def draw(scenario: Callable[..., Trial], key: Array, snapshots: int, **parameters: Any) -> Trial:
@@ -80,7 +81,7 @@ def _one_trial(layout: Layout, entries: tuple[Entry, ...], continuous: dict, key
     return Outcome(loss, rho.astype(loss.dtype), steps.astype(jnp.int32), status.astype(jnp.int8))
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=8)
 def kernel(layout: Layout) -> Any:
     """A jitted `(entries, continuous, key, first, batches) -> Outcome`.
 

@@ -25,6 +25,7 @@ from jaxshrink.sweeps.results import Results, write_summary
 from jaxshrink.sweeps.spec import Point, Spec, make_spec
 
 _CHUNK_SECONDS = 2.0  # About the most work that an interruption loses.
+_AHEAD = 2  # Points that are compiled while another runs.
 _FINISHED, _STOPPED = -1, -2  # The leader's two orders that are not a point's number.
 
 
@@ -82,7 +83,7 @@ def sweep(
         "runs": [_environment()],
     }
     results = Results(manifest)
-    with ThreadPoolExecutor(1) as compiler:
+    with ThreadPoolExecutor(_AHEAD) as compiler:
         worker = _Worker(spec, [(point, layout) for point, layout, _ in planned], compiler)
         if hosts.leads():
             with _ordering():
@@ -94,13 +95,13 @@ def sweep(
 
 
 class _Worker:
-    """Runs ranges of trials, and compiles the next point's program meanwhile."""
+    """Runs ranges of trials, and compiles the next points' programs meanwhile."""
 
     def __init__(
         self, spec: Spec, points: list[tuple[Point, Layout]], compiler: ThreadPoolExecutor
     ) -> None:
         self.spec, self.points, self._compiler = spec, points, compiler
-        self._programs: dict[int, Future] = {}
+        self._programs: dict[Layout, Future] = {}
 
     def _arguments(self, index: int, first: int, batches: int) -> tuple:
         point = self.points[index][0]
@@ -110,23 +111,22 @@ class _Worker:
         with double_precision(self.spec.precision == "double"):
             return kernel(self.points[index][1]).lower(*self._arguments(index, 0, 0)).compile()
 
-    def prepare(self, index: int, following: int | None = None) -> None:
-        """Have point `index` compiled, with `following` under way beside it."""
-        if following is not None and self.points[following][1] != self.points[index][1]:
-            self._programs.setdefault(following, self._compiler.submit(self._compile, following))
-        if index not in self._programs:
-            self._programs[index] = Future()
-            self._programs[index].set_result(self._compile(index))
-        self._programs[index].result()
-        self._programs = {i: p for i, p in self._programs.items() if i in (index, following)}
+    def prepare(self, indices: list[int]) -> None:
+        """Wait for the first of these points to be compiled, with the others under way."""
+        layouts = {self.points[index][1]: index for index in reversed(indices)}
+        self._programs = {
+            layout: self._programs.get(layout) or self._compiler.submit(self._compile, index)
+            for layout, index in reversed(layouts.items())
+        }
+        self._programs[self.points[indices[0]][1]].result()
 
     def run(self, index: int, first: int, count: int) -> Outcome:
         layout = self.points[index][1]
         batches = -(-count // (layout.lanes * layout.mesh.size))
-        if index not in self._programs:
-            self.prepare(index)
+        if layout not in self._programs:
+            self.prepare([index])
         with double_precision(self.spec.precision == "double"):
-            program = self._programs[index].result()
+            program = self._programs[layout].result()
             outcome = hosts.gather(program(*self._arguments(index, first, batches)))
         return Outcome(*(f[:, :batches].reshape(-1, f.shape[-1])[:count] for f in outcome))
 
@@ -172,8 +172,8 @@ def _lead(
         total, left = len(worker.points) * worker.spec.trials, sum(b - a for _, a, b in gaps)
         options = {"desc": worker.spec.name, "unit": "trial", "disable": not progress}
         bar = stack.enter_context(tqdm(total=total, initial=total - left, **options))
-        for (index, first, stop), following in zip(gaps, [*gaps[1:], (None,)], strict=False):
-            worker.prepare(index, following[0])
+        for place, (index, first, stop) in enumerate(gaps):
+            worker.prepare([gap[0] for gap in gaps[place : place + 1 + _AHEAD]])
             for start, outcome in _chunks(worker, index, first, stop):
                 if folder is not None:
                     store.write_chunk(folder, index, start, outcome)

@@ -53,7 +53,7 @@ _QUICK: dict[str, dict[str, Any]] = {
     "stap": {"snapshots": [32, 128], "trials": 64},
 }
 _FIGURES = ("1-identity", "2-trade-off", "3-knowledge", "4-distance", "5-rho", "6-stap")
-_RHO = np.geomspace(1e-7, 0.999, 60)
+_RHO = 1 / (1 + np.geomspace(1e7, 1e-2, 80))
 _ITERATIONS = 30
 
 

@@ -29,7 +29,7 @@ def plot_trade_off(
     below.set(xscale="log", xlim=rho[[0, -1]], ylim=(-0.6, len(choices) - 0.4))
     below.set_xlabel("Shrinkage factor ρ; choices as median and quartiles")
     axes.set_ylabel("Mean, scaled to [0, 1]")
-    axes.legend(frameon=False, fontsize=9, loc="center left")
+    axes.legend(frameon=False, fontsize=9, loc="lower left")
     return figure
 
 
@@ -48,7 +48,7 @@ def plot_distances(distance: np.ndarray) -> Figure:
     """Figure 4, from D² (trials, steps)."""
     figure, axes = _by_step(distance, "Distance D² between iterates")
     axes.set_yscale("log")
-    axes.legend(frameon=False, fontsize=9)
+    axes.legend(frameon=False, fontsize=9, loc="lower left")
     return figure
 
 

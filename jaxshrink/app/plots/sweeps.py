@@ -77,7 +77,7 @@ def plot_sweep(
             axes[1].axhline(0, color="black", linestyle="--", linewidth=0.8)
     grid[0, 0].set_ylabel(f"{style.plain(ratio)} loss (dB)")
     if gaps and reference:
-        grid[1, 0].set_ylabel(f"Against {style.title(reference)} (dB)")
+        grid[1, 0].set_ylabel(f"vs. {style.title(reference)} (dB)")
     names = [style.title(label) for label in labels]
     across = min(len(names), 3 if len(columns) == 1 else 6)
     legend = figure.legend(
