@@ -2,7 +2,7 @@
 
     python experiments/benchmark.py [speed] [kernels] [gradients] [scaling]
 
-Contenders take turns, and each keeps its best time, so a slow spell of the machine hits them alike.
+Contenders take turns, and each reports its median, so a slow spell of the machine hits them alike.
 Compilation is timed apart. The loss beside each time shows that the accuracy is equal.
 """
 
@@ -24,6 +24,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from statistics import median
 from typing import Any
 
 import jax
@@ -63,10 +64,10 @@ def timed(job: Job) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
-def race(jobs: dict[str, Job], rounds: int = 5) -> dict[str, tuple[float, Any]]:
-    """Each job's best time in seconds, and its result."""
+def race(jobs: dict[str, Job], rounds: int = 9) -> dict[str, tuple[float, Any]]:
+    """Each job's median time in seconds, and its result."""
     runs = [{name: timed(job) for name, job in jobs.items()} for _ in range(rounds)]
-    return {name: (min(run[name][0] for run in runs), runs[0][name][1]) for name in jobs}
+    return {name: (median(run[name][0] for run in runs), runs[0][name][1]) for name in jobs}
 
 
 def compare(title: str, ours: Job, others: dict[str, Job], score: Callable = np.asarray) -> float:
@@ -139,7 +140,7 @@ def speed() -> None:
                 "NumPy loop, all cores": on_all_cores(baselines.ula_sweep, trials, sensors, count),
                 "NumPy, batches of 16": partial(loop, 16),
             }
-            ours = partial(sweep, "ula", count, "s2cm-cv", 10 * trials, sensors=sensors)
+            ours = partial(sweep, "ula", count, "s2cm-cv", 6 * trials, sensors=sensors)
             ratios.append(compare(f"S²CM-CV sweep, N = {sensors}, L = {count}", ours, others))
         print(f"\nAgainst the NumPy loop, geometric mean: {np.exp(np.log(ratios).mean()):.1f}×")
 
@@ -254,14 +255,14 @@ def gradients() -> None:
             "forward": scalar,
             "both": jax.value_and_grad(scalar, (0, 1)),
         }
-        times = race({name: partial(over_batch(f), *trials[:2]) for name, f in passes.items()}, 8)
+        times = race({name: partial(over_batch(f), *trials[:2]) for name, f in passes.items()})
         print(f"  {title:<10}{times['both'][0] / times['forward'][0]:5.1f}", flush=True)
 
 
 def _scaling() -> None:
     print("\nS²CM-CV sweep at N = 20, L = 40, in a fresh process")
     sweep("ula", 40, "s2cm-cv", 10**4)
-    for trials in (10**5, 10**6):
+    for trials in (10**5, 10**6, 10**5):  # The short run twice, to show how the machine drifts.
         with peak_memory() as samples:
             seconds = timed(partial(sweep, "ula", 40, "s2cm-cv", trials))[0]
         print(
@@ -283,7 +284,7 @@ if __name__ == "__main__":
     for name, part in PARTS.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
             part()
-    blas = {pool.get("architecture", pool["internal_api"]) for pool in threadpool_info()}
+    blas = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
     print(
         f"\nJAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}; ",
         end="",

@@ -17,13 +17,21 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def mm(left: Array, right: Array) -> Array:
     """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
-    large = left.ndim == right.ndim == 2 and 2**15 <= left.size * right.shape[1] <= 2**26
-    if large and jnp.iscomplexobj(left) and jnp.iscomplexobj(right):
-        # The same arithmetic as one real product, for which XLA has the faster CPU kernel.
-        whole = mm(jnp.vstack([left.real, left.imag]), jnp.hstack([right.real, right.imag]))
-        (rr, ri), (ir, ii) = (jnp.hsplit(half, 2) for half in jnp.vsplit(whole, 2))
-        return lax.complex(rr - ii, ri + ir)
+    if _better_as_real(left, right):
+        return complex_product(jnp.hstack([left.real, left.imag]), right)
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+
+
+def _better_as_real(left: Array, right: Array) -> bool:
+    """XLA's real CPU kernel is the faster, once the product is large enough to repay the copies."""
+    sized = left.ndim == right.ndim == 2 and 2**14 <= left.size * right.shape[1] <= 2**26
+    return sized and jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
+
+
+def complex_product(parts: Array, right: Array) -> Array:
+    """(X + jY)·`right` as one real product, for `parts` = [X, Y]."""
+    blocks = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
+    return lax.complex(*jnp.hsplit(mm(parts, blocks), 2))
 
 
 def adjoint(matrix: Array) -> Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import mm
+from jaxshrink.core.linalg import complex_product, mm
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -33,16 +33,27 @@ def subkeys(key: Array, indices: Array) -> Array:
     return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
 
 
-def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """Circular Gaussian numbers of unit power: drawn as float32, in the working precision."""
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+def _normal_parts(key: Array, shape: tuple[int, ...]) -> Array:
+    """(..., 2, n) real and imaginary parts for (..., n): float32 draws, in the working precision."""
+    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape[:-1], 1, -1)
+    words = jnp.concatenate(threefry(key, counters, 0 * counters), axis=-2)
     # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.
-    centred = [(word.view(jnp.int32) >> 7) | 1 for word in threefry(key, counters, 0 * counters)]
-    parts = [lax.erf_inv(word.astype(jnp.float32) * 2.0**-24) for word in centred]
-    real, imag = lax.optimization_barrier(
-        parts
-    )  # Fused with complex numbers, it would not vectorise.
-    return lax.complex(real.astype(float), imag.astype(float))
+    uniform = ((words.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
+    return lax.erf_inv(uniform).astype(float)
+
+
+def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
+    """Circular Gaussian numbers of unit power."""
+    parts = _normal_parts(key, shape)
+    return lax.complex(parts[..., 0, :], parts[..., 1, :])
+
+
+def mixed_normal(key: Array, count: int, mixing: Array) -> Array:
+    """`complex_normal(key, (count, M))` times `mixing` (M, N), staying real until the end.
+
+    Real arithmetic vectorises on a CPU, and complex does not.
+    """
+    return complex_product(_normal_parts(key, (count, len(mixing))).reshape(count, -1), mixing)
 
 
 def gamma_texture(key: Array, count: int, shape: Array | float) -> Array:

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.linalg import gram, mm
+from jaxshrink.core.linalg import gram
 from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture, smooth, subkeys
+from jaxshrink.scenarios.draws import complex_normal, gamma_texture, mixed_normal, smooth, subkeys
 
 
 def ula(
@@ -61,8 +61,8 @@ def ula(
         actual = steering_vector(sensors, look_deg + pointing_error_deg)
 
     count = snapshots if smoothing is None else snapshots + smoothing - 1
-    normals = complex_normal(field, (count, len(paths) + sensors))
-    data = mm(normals[:, : len(paths)], paths) + normals[:, len(paths) :]
+    mixing = jnp.concatenate([paths, jnp.eye(sensors)])
+    data = mixed_normal(field, count, mixing)
     if snr_db is not None:
         path = (steering if actual is None else actual) * 10 ** (snr_db / 20)
         data += complex_normal(signal, (count, 1)) * path[None, :]
@@ -71,7 +71,7 @@ def ula(
     if texture_shape is not None:
         data *= jnp.sqrt(gamma_texture(texture, snapshots, texture_shape))[:, None]
 
-    factor = sigma * jnp.concatenate([paths.conj(), jnp.eye(sensors)])
+    factor = sigma * mixing.conj()
     covariance, target = gram(factor), None
     if target_error is not None:
         taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import epsilon
+from jaxshrink.core.linalg import is_single
 from jaxshrink.tuning.implicit import slope
 
 State = TypeVar("State")
@@ -63,7 +63,7 @@ def _vertex(x: Array, y: Array) -> Array:
 
 def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
     """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection."""
-    precision = epsilon(start)
+    tolerance = 1e-5 if is_single(start) else 1e-11
 
     def step(state: tuple) -> tuple:
         x, low, high, steps, _ = state
@@ -74,7 +74,7 @@ def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
         following = jnp.where(trusted, newton, (low + high) / 2)
         # A Newton step of length d leaves an error near d².
         error = jnp.where(trusted, (following - x) ** 2, high - low)
-        return following, low, high, steps + 1, error > 100 * precision
+        return following, low, high, steps + 1, error > tolerance
 
     start_state = (start, low, high, jnp.array(0), jnp.array(True))
     return lax.while_loop(lambda state: state[4] & (state[3] < 50), step, start_state)[0]
