@@ -29,11 +29,13 @@ class Method:
         function: returns an `Estimate`, or just the weights.
         title: its name in a figure.
         oracle: whether it takes a whole `Trial` instead, true covariance included.
+        direct: whether it is known to have no fixed point, so that all trials take equally long.
     """
 
     function: Callable[..., Any]
     title: str = ""
     oracle: bool = False
+    direct: bool = False
 
     def takes(self, option: str) -> bool:
         return option in inspect.signature(self.function).parameters
@@ -77,21 +79,21 @@ class Method:
 
 
 METHODS = {
-    "s2cm-cv": Method(s2cm_cv, "S²CM-CV"),
-    "s2cm-ae": Method(s2cm_ae, "S²CM-AE"),
+    "s2cm-cv": Method(s2cm_cv, "S²CM-CV", direct=True),
+    "s2cm-ae": Method(s2cm_ae, "S²CM-AE", direct=True),
     "ste-cv1": Method(ste_cv1, "STE-CV-I"),
     "ste-cv2": Method(ste_cv2, "STE-CV-II"),
     "ste-ae": Method(ste_ae, "STE-AE"),
     "ste-rmt": Method(ste_rmt, "STE-RMT"),
     "ste-loocv": Method(ste_loocv, "STE, strict CV"),
-    "lw": Method(ledoit_wolf, "Ledoit-Wolf"),
-    "rblw": Method(rblw, "RBLW"),
-    "oas": Method(oas, "OAS"),
-    "glc": Method(glc, "GLC"),
-    "fixed": Method(fixed_loading, "Fixed loading"),
-    "learned": Method(learned, "Learned"),
+    "lw": Method(ledoit_wolf, "Ledoit-Wolf", direct=True),
+    "rblw": Method(rblw, "RBLW", direct=True),
+    "oas": Method(oas, "OAS", direct=True),
+    "glc": Method(glc, "GLC", direct=True),
+    "fixed": Method(fixed_loading, "Fixed loading", direct=True),
+    "learned": Method(learned, "Learned", direct=True),
     "auto": Method(auto, "Auto"),
-    "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True),
+    "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True, direct=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),
 }
 

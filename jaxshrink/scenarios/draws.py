@@ -34,7 +34,7 @@ def subkeys(key: Array, indices: Array) -> Array:
 
 
 def _normal_parts(key: Array, shape: tuple[int, ...]) -> Array:
-    """(..., 2, n) real and imaginary parts for (..., n): float32 draws, in the working precision."""
+    """Real and imaginary parts (..., 2, n): float32 draws, in the working precision."""
     counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape[:-1], 1, -1)
     words = jnp.concatenate(threefry(key, counters, 0 * counters), axis=-2)
     # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.

@@ -29,7 +29,10 @@ class Outcome(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """What shapes the program. Each device runs up to `batches` vmapped batches of `lanes`."""
+    """What shapes the program. Each device runs up to `batches` vmapped batches of `lanes`.
+
+    Unless `in_step`, a batch is drawn and scored at once but estimated one trial after another.
+    """
 
     scenario: Callable[..., Trial]
     snapshots: int
@@ -38,6 +41,7 @@ class Layout(NamedTuple):
     batches: int
     mesh: Mesh
     cpu: bool
+    in_step: bool = True
 
 
 def trial_key(point_key: Any, index: Array) -> Array:
@@ -73,8 +77,7 @@ def _one_trial(layout: Layout, entries: tuple[Entry, ...], continuous: dict, key
         fields = zip(*(estimate(entry, trial) for entry in entries), strict=True)
         return [jnp.stack(field) for field in fields]
 
-    # A CPU gains nothing from lanes in step, and each would wait for the slowest one's loop.
-    run = jax.custom_batching.sequential_vmap(all_methods) if layout.cpu else all_methods
+    run = all_methods if layout.in_step else jax.custom_batching.sequential_vmap(all_methods)
     weights, rho, steps, status = run(entries, trial)
     loss = jax.vmap(trial_loss, (0, None))(weights, trial)
     status = jax.vmap(finite_status)(loss, status)

@@ -1,6 +1,7 @@
 """Fitting a spec to the machine. All that can be refused is refused here, before any work."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,9 +13,10 @@ from jaxshrink.core.problem import check_shapes
 from jaxshrink.core.types import Trial
 from jaxshrink.estimators.table import METHODS
 from jaxshrink.sweeps.kernel import AXIS, Layout, draw, estimate
-from jaxshrink.sweeps.spec import MAX_SENSORS, Point, Spec, whole
+from jaxshrink.sweeps.spec import MAX_SENSORS, Pairs, Point, Spec, whole
 
 _CPU_LANES, _MOST_LANES = 16, 8192
+_TINY = 512  # Numbers in the snapshots.
 _CHUNK_TRIALS = 2**16  # The most that one device runs between two saves.
 _KEPT_BYTES = 64  # Of each trial and method in the results: the numbers, and a summary's copies.
 
@@ -54,7 +56,13 @@ def plan(spec: Spec, memory_mb: int | None) -> list[tuple[Point, Layout, int]]:
             batches = max(
                 1, min(_CHUNK_TRIALS, budget // (8 * _KEPT_BYTES * len(spec.entries))) // lanes
             )
-            layout = Layout(spec.scenario, point.snapshots, point.static, lanes, batches, mesh, cpu)
+            # On a CPU, lanes in step pay only when the work is tiny. Otherwise each would wait for
+            # the slowest one's loop, and methods could not share their decomposition.
+            tiny = count * sensors <= _TINY and [e.method.direct for e in spec.entries] == [True]
+            in_step = tiny or not cpu
+            layout = Layout(
+                spec.scenario, point.snapshots, point.static, lanes, batches, mesh, cpu, in_step
+            )
             layouts[shape] = layout, sensors
         planned.append((point, *layouts[shape]))
         _check_options(spec, point, planned[-1][2])
@@ -69,13 +77,14 @@ def _working_bytes(spec: Spec, trial: Trial) -> int:
     return numbers * len(spec.entries) * (16 if spec.precision == "double" else 8)
 
 
-def _scenario(spec: Spec, point: Point) -> partial[Trial]:
-    return partial(draw, spec.scenario, snapshots=point.snapshots, **dict(point.static))
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _example(scenario: Any, snapshots: int, static: Pairs, continuous: dict) -> Trial:
+    return draw(scenario, jax.random.key(0), snapshots, **dict(static), **continuous)
 
 
 def _inspect(spec: Spec, point: Point) -> Trial:
     """The shapes of a point's trial. Tracing users' functions brings out their errors now."""
-    trial = jax.eval_shape(_scenario(spec, point), jax.random.key(0), **point.continuous)
+    trial = _example.eval_shape(spec.scenario, point.snapshots, point.static, point.continuous)
     check_shapes(trial.snapshots, trial.steering, covariance=trial.covariance, target=trial.target)
     whole("sensors", len(trial.steering), 1, MAX_SENSORS)
     for entry in spec.entries:
@@ -96,5 +105,5 @@ def _check_options(spec: Spec, point: Point, sensors: int) -> None:
             f"{most:.2f} dB; lower it"
         )
     if any(o.get("persymmetric") for o in options):
-        trial = _scenario(spec, point)(jax.random.key(0), **point.continuous)
+        trial = _example(spec.scenario, point.snapshots, point.static, point.continuous)
         check_persymmetric(*jax.device_get((trial.steering, trial.target)))

@@ -6,11 +6,11 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import jax
+import jaxlib
 import numpy as np
 from tqdm.auto import tqdm
 
@@ -215,7 +215,7 @@ def _environment() -> dict[str, Any]:
     device = jax.devices()[0]
     return {
         "jaxshrink": __version__,
-        **{name: version(name) for name in ("jax", "jaxlib", "numpy")},
+        **{module.__name__: module.__version__ for module in (jax, jaxlib, np)},
         "python": platform.python_version(),
         "platform": device.platform,
         "device": device.device_kind,
