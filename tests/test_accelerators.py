@@ -77,6 +77,7 @@ def test_options_and_gradients_lower():
 
 
 @pytest.mark.parametrize("scenario", ["ula", "stap"])
+@pytest.mark.core
 def test_the_sweep_kernel_lowers(scenario):
     spec = make_spec(scenario, 16, ["s2cm-cv", "ste-cv2"], 8, precision="single")
     (point,), mesh = spec.points(), Mesh(np.array(jax.devices()), (AXIS,))

@@ -113,6 +113,7 @@ def test_gradients_through_the_options(name, count):
 
 
 @pytest.mark.parametrize("real", [False, True])
+@pytest.mark.core
 def test_implicit_ste_gradient_equals_the_unrolled_one(real):
     def unrolled(y, target, rho):
         def step(_, matrix):
@@ -130,6 +131,7 @@ def test_implicit_ste_gradient_equals_the_unrolled_one(real):
 
 
 @pytest.mark.parametrize("name", ["s2cm_ae", "ste_cv2"])
+@pytest.mark.core
 def test_jvp_and_vmap_of_grad_agree_with_grad(name):
     cases = [(*ref.problem(TALL, seed=seed), np.float64(0.6)) for seed in range(2)]
     batched = jax.jit(jax.vmap(scalar(name)))(*map(np.stack, zip(*cases, strict=True)))[1]

@@ -33,6 +33,7 @@ def test_double_input_is_computed_in_double_whatever_the_setting():
     assert result.method == "s2cm-cv"
 
 
+@pytest.mark.core
 def test_leading_axes_broadcast():
     bins = np.stack([ref.problem(ref.TALL, seed=seed)[0] for seed in range(3)])
     looks = np.stack([S, LINE])
@@ -94,6 +95,7 @@ def test_the_gain_floor_counts_a_dead_channel():
     assert_allclose(-20 * np.log10(np.linalg.norm(result.weights)), 7.7)
 
 
+@pytest.mark.core
 def test_zero_snapshots_change_nothing():
     assert_array_equal(js.fit(np.insert(Y, [0, 4], 0, axis=0), S).weights, js.fit(Y, S).weights)
 

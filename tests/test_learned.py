@@ -69,6 +69,7 @@ def test_the_family_is_sound_and_leaves_out_the_papers_sizes():
         assert np.linalg.matrix_rank(factor) == sensors and np.isrealobj(factor) >= (index % 3 == 0)
 
 
+@pytest.mark.core
 def test_training_improves_resumes_and_refuses_other_runs(tmp_path, monkeypatch):
     monkeypatch.setattr(trainer, "_STAGE", 20)
     settings = {"model": START, "steps": 60, "learning_rate": 0.2, "progress": False}

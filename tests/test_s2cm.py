@@ -22,6 +22,7 @@ def test_costs_equal_their_definitions(count, real):
 
 
 @pytest.mark.parametrize("count", [10, 20, 40])
+@pytest.mark.core
 def test_cv_cost_is_exact_under_strong_interference(count):
     y, s = (part[0] for part in ref.draws(js.scenarios.ula, count, 1)[:2])
     literal = [ref.cv_cost(y, s, rho, ref.scaled_identity(y)) for rho in RHOS]
@@ -81,6 +82,7 @@ def test_tuning_finds_the_global_minimum(tuned, cost, count):
         assert estimate.status == js.Status.SUCCESS
 
 
+@pytest.mark.core
 def test_own_grid_and_recorded_curve():
     y, s, target = ref.problem(ref.TALL)
     grid = np.array([0.9, 0.01, 0.3, 0.1, 0.6])
@@ -101,6 +103,7 @@ def test_real_data_stay_real_and_a_complex_look_is_allowed():
     assert ref.gap(estimate.weights, ref.mvdr(estimate.covariance, look)) < 1e-10
 
 
+@pytest.mark.core
 def test_failures_are_a_status_and_wrong_shapes_an_error():
     y, s, target = ref.problem(ref.TALL)
     assert js.s2cm_cv(y * np.nan, s, target).status == js.Status.NOT_FINITE

@@ -42,6 +42,7 @@ def test_plain_iteration_is_the_papers():
     assert ref.gap(ref.ste_step(y, covariance, 0.4, target), covariance) <= result.residual
 
 
+@pytest.mark.core
 def test_status_tells_the_failures_apart():
     y, _, target = ref.problem(ref.WIDE)
     for rho in (-0.1, 0.0, 0.2, 1 / 3, 1.1):
@@ -107,6 +108,7 @@ def test_history_is_that_of_the_papers_iteration(tuned, cost):
     assert_allclose(settled[-1], tuned(y, s, target).rho, 1e-7)
 
 
+@pytest.mark.core
 def test_cv2_on_an_own_grid_and_with_blocks():
     y, s, target = ref.problem(ref.TALL)
     free = js.ste_cv2(y, s, target)

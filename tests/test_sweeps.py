@@ -34,6 +34,7 @@ def results():
     return sweep()
 
 
+@pytest.mark.core
 def test_each_trial_is_the_estimator_on_its_own_draw(results):
     point = make_spec("ula", 8, ["oas"], 1, {"sensors": 6, "inr_db": 20}).points()[0]
     key = jax.random.fold_in(jax.random.wrap_key_data(point.key), 37)
@@ -188,6 +189,7 @@ def test_damaged_and_newer_stores_are_explained(results, tmp_path):
         js.Results.load(tmp_path)
 
 
+@pytest.mark.core
 def test_format_1_opens_and_its_draws_are_still_ours():
     folder = Path(__file__).parent / "stored" / "sweep-1"
     stored = js.Results.load(folder)

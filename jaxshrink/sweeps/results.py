@@ -13,9 +13,7 @@ import xarray as xr
 from jaxshrink import storage
 from jaxshrink.estimators.table import suggestion
 from jaxshrink.sweeps import store
-from jaxshrink.sweeps.kernel import Outcome
 
-NOT_RUN = -1
 _DB = 10 / np.log(10)
 
 
@@ -35,14 +33,10 @@ class Results:
     ((2, 2, 50), (2,))
     """
 
-    def __init__(self, manifest: dict[str, Any]) -> None:
+    def __init__(self, manifest: dict[str, Any], ledger: store.Ledger) -> None:
         self.spec, self.runs = manifest["spec"], manifest["runs"]
         axes = {name: [_label(value) for value in values] for name, values in self.spec["axes"]}
         labels = [method["label"] for method in self.spec["methods"]]
-        shape = len(manifest["sensors"]), len(labels), self.spec["trials"]
-        real = np.float64 if self.spec["precision"] == "double" else np.float32
-        blanks = (np.nan, real), (np.nan, real), (0, np.int32), (NOT_RUN, np.int8)
-        self._by_point = Outcome(*(np.full(shape, blank, dtype) for blank, dtype in blanks))
 
         swept = {name: v for name, v in axes.items() if len(v) > 1 or name == "snapshots"}
         coordinates: dict[str, Any] = {name: values[0] for name, values in axes.items()}
@@ -52,17 +46,18 @@ class Results:
             sensors = np.reshape(manifest["sensors"], sizes)
             coordinates["sensors"] = (list(swept), sensors) if np.ptp(sensors) else sensors.flat[0]
         variables = {
-            name: ([*swept, "estimator", "trial"], field.reshape(*sizes, *shape[1:]))
-            for name, field in self._by_point._asdict().items()
+            name: ([*swept, "estimator", "trial"], field.reshape(*sizes, *field.shape[1:]))
+            for name, field in ledger.outcome._asdict().items()
         }
         self.data = xr.Dataset(variables, coordinates, {"study": self.spec["name"]})
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Results":
         """Read a sweep's folder, finished or not."""
-        results = cls(store.read_manifest(Path(folder)))
-        results._read(Path(folder))
-        return results
+        manifest = store.read_manifest(Path(folder))
+        ledger = store.Ledger(manifest)
+        ledger.read(Path(folder))
+        return cls(manifest, ledger)
 
     def summary(self) -> xr.Dataset:
         """`trials`, `loss_db`, `stderr_db`, `failed` and `mean_steps` for each point and method.
@@ -100,22 +95,7 @@ class Results:
 
     def _losses(self) -> xr.DataArray:
         loss = self.data.loss.astype(np.float64)
-        return loss.where(np.isfinite(loss) | (self.data.status == NOT_RUN), 0)
-
-    def _read(self, folder: Path) -> None:
-        for chunk in store.read_chunks(folder, self.data.sizes["estimator"]):
-            self._add(*chunk)
-
-    def _add(self, point: int, first: int, outcome: Outcome) -> None:
-        for whole, part in zip(self._by_point, outcome, strict=True):
-            place = whole[point, :, first : first + len(part)]
-            place[...] = part.T[:, : place.shape[1]]
-
-    def _missing(self, point: int) -> list[tuple[int, int]]:
-        """The (first, stop) of each run of trials that the point lacks."""
-        lacking = np.pad(self._by_point.status[point, 0] == NOT_RUN, 1)
-        edges = np.flatnonzero(lacking[1:] != lacking[:-1]).tolist()
-        return list(zip(edges[::2], edges[1::2], strict=True))
+        return loss.where(np.isfinite(loss) | (self.data.status == store.NOT_RUN), 0)
 
 
 def _label(value: Any) -> Any:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxshrink import storage
 from jaxshrink._version import __version__
@@ -82,16 +82,16 @@ def sweep(
         "sensors": [sensors for _, _, sensors in planned],
         "runs": [_environment()],
     }
-    results = Results(manifest)
+    ledger = store.Ledger(manifest)
     with ThreadPoolExecutor(_AHEAD) as compiler:
         worker = _Worker(spec, [(point, layout) for point, layout, _ in planned], compiler)
         if hosts.leads():
             with _ordering():
-                _lead(worker, results, manifest, None if out is None else Path(out), progress)
+                _lead(worker, ledger, manifest, None if out is None else Path(out), progress)
         else:
             _follow(worker)
-    hosts.share(list(results._by_point))
-    return results
+    hosts.share(list(ledger.outcome))
+    return Results(manifest, ledger)
 
 
 class _Worker:
@@ -157,18 +157,22 @@ def _ordering() -> Iterator[None]:
 
 
 def _lead(
-    worker: _Worker, results: Results, manifest: dict[str, Any], folder: Path | None, progress: bool
+    worker: _Worker,
+    ledger: store.Ledger,
+    manifest: dict[str, Any],
+    folder: Path | None,
+    progress: bool,
 ) -> None:
     with ExitStack() as stack:
         if folder is not None:
             store.earlier_runs(folder, manifest["spec"])  # Refuse before the lock leaves a mark.
             stack.enter_context(storage.sole_writer(folder))
             earlier = store.earlier_runs(folder, manifest["spec"])
-            results._read(folder)
-            _check_same_functions(worker, results, folder)
-            results.runs[:] = earlier + [run for run in results.runs if run not in earlier]
+            ledger.read(folder)
+            _check_same_functions(worker, ledger, folder)
+            manifest["runs"] = earlier + [run for run in manifest["runs"] if run not in earlier]
             store.write_manifest(folder, manifest)
-        gaps = [(i, *gap) for i in range(len(worker.points)) for gap in results._missing(i)]
+        gaps = [(i, *gap) for i in range(len(worker.points)) for gap in ledger.missing(i)]
         total, left = len(worker.points) * worker.spec.trials, sum(b - a for _, a, b in gaps)
         options = {"desc": worker.spec.name, "unit": "trial", "disable": not progress}
         bar = stack.enter_context(tqdm(total=total, initial=total - left, **options))
@@ -177,10 +181,10 @@ def _lead(
             for start, outcome in _chunks(worker, index, first, stop):
                 if folder is not None:
                     store.write_chunk(folder, index, start, outcome)
-                results._add(index, start, outcome)
+                ledger.add(index, start, outcome)
                 bar.update(len(outcome.loss))
         if folder is not None:
-            write_summary(folder / "summary.csv", [results])
+            write_summary(folder / "summary.csv", [Results(manifest, ledger)])
 
 
 def _chunks(worker: _Worker, index: int, first: int, stop: int) -> Iterator[tuple[int, Outcome]]:
@@ -197,9 +201,9 @@ def _chunks(worker: _Worker, index: int, first: int, stop: int) -> Iterator[tupl
         first, batches = first + count, int(np.clip(batches * growth, 1, layout.batches))
 
 
-def _check_same_functions(worker: _Worker, results: Results, folder: Path) -> None:
+def _check_same_functions(worker: _Worker, ledger: store.Ledger, folder: Path) -> None:
     """A name cannot tell that a user's function has changed, so redo a few saved trials."""
-    saved = results._by_point
+    saved = ledger.outcome
     count = int(np.argmin(np.append(saved.status[0, 0, :8] >= 0, False)))
     if worker.spec.custom and count:
         again, before = worker.order(0, 0, count).loss, saved.loss[0, :, :count].T

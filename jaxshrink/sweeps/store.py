@@ -12,8 +12,36 @@ from jaxshrink import storage
 from jaxshrink.sweeps.kernel import Outcome
 
 VERSION = 1
+NOT_RUN = -1
 _MANIFEST = "sweep.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")  # Point, first trial, and one past the last.
+
+
+class Ledger:
+    """A sweep's trials in memory: an `outcome` of arrays (point, method, trial), run or not."""
+
+    def __init__(self, manifest: dict[str, Any]) -> None:
+        spec = manifest["spec"]
+        shape = len(manifest["sensors"]), len(spec["methods"]), spec["trials"]
+        real = np.float64 if spec["precision"] == "double" else np.float32
+        blanks = (np.nan, real), (np.nan, real), (0, np.int32), (NOT_RUN, np.int8)
+        self.outcome = Outcome(*(np.full(shape, blank, dtype) for blank, dtype in blanks))
+
+    def read(self, folder: Path) -> None:
+        for chunk in _read_chunks(folder, self.outcome.loss.shape[1]):
+            self.add(*chunk)
+
+    def add(self, point: int, first: int, chunk: Outcome) -> None:
+        """Enter a chunk (trial, method), as far as the sweep's number of trials goes."""
+        for whole, part in zip(self.outcome, chunk, strict=True):
+            place = whole[point, :, first : first + len(part)]
+            place[...] = part.T[:, : place.shape[1]]
+
+    def missing(self, point: int) -> list[tuple[int, int]]:
+        """The (first, stop) of each run of trials that a point lacks."""
+        lacking = np.pad(self.outcome.status[point, 0] == NOT_RUN, 1)
+        edges = np.flatnonzero(lacking[1:] != lacking[:-1]).tolist()
+        return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 def read_manifest(folder: Path) -> dict[str, Any]:
@@ -58,7 +86,7 @@ def write_chunk(folder: Path, point: int, first: int, outcome: Outcome) -> None:
     storage.write_archive(path, "chunk", VERSION, {}, outcome._asdict())
 
 
-def read_chunks(folder: Path, methods: int) -> Iterator[tuple[int, int, Outcome]]:
+def _read_chunks(folder: Path, methods: int) -> Iterator[tuple[int, int, Outcome]]:
     """Every saved (point, first trial, outcome)."""
     for path in sorted((folder / "chunks").glob("*.npz")):
         if (match := _CHUNK.fullmatch(path.name)) is None:

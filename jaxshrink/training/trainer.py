@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxshrink import storage
 from jaxshrink.core.types import Trial

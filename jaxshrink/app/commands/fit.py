@@ -146,7 +146,7 @@ def _describe(result: Fit, snapshots: np.ndarray) -> None:
     print(f"{count} snapshots of {sensors} sensors")
     methods, reasons = np.ravel(result.method), np.ravel(result.reason)
     if len(set(reasons)) == 1:
-        print(f"method {methods[0]}: {reasons[0]}")
+        print(reasons[0] if methods[0] in reasons[0] else f"{methods[0]}, {reasons[0]}")
     else:
         tally = zip(*np.unique(methods, return_counts=True), strict=True)
         print(", ".join(f"{name} for {n}" for name, n in tally) + "; the file has each reason")

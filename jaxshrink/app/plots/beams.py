@@ -150,5 +150,7 @@ def plot_capon_spectrum(
         label="Capon, S²CM-CV",
     )
     axes.set(xlabel=_AZIMUTH, ylabel="Output power (dB)", xlim=angles[[0, -1]])
+    bottom, top = axes.get_ylim()
+    axes.set_ylim(bottom, top + (top - bottom) / 4)  # Room for the legend.
     axes.legend(fontsize=9)
     return figure
