@@ -3,6 +3,7 @@
 import re
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 import reference as ref
@@ -64,6 +65,14 @@ def test_every_method_lowers_and_keeps_its_precision(name):
     assert types == {"complex64", "float32", "int32"}  # Although 64 bits are enabled.
     with double_precision(False):
         check_lowering(function, batch)
+
+
+def test_lapack_is_never_batched_on_a_cpu():
+    """Batched calls can hang jaxlib's thread pool."""
+    batch = jax.tree.map(lambda array: np.stack([array] * 3), single_trial())
+    exported = jax.export.export(jax.jit(jax.vmap(METHODS["ste-cv2"].run)), platforms=["cpu"])
+    calls = [line for line in exported(batch).mlir_module().splitlines() if "@lapack_" in line]
+    assert calls and not any("tensor<3x" in line for line in calls)
 
 
 def test_options_and_gradients_lower():

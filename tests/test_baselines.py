@@ -95,12 +95,16 @@ def test_ste_rmt_maximises_its_formula():
 
 
 def test_strict_leave_one_out_follows_remark_1():
-    y, s, plug_in = ref.problem(ref.TALL)
-    held_out, grid = ref.normalised(y, plug_in), np.array([0.1, 0.3, 0.5, 0.7, 0.9])
-
-    def cost(rho):
-        fits = [ref.mvdr(ref.ste(np.delete(y, i, 0), rho, IDENTITY), s) for i in range(len(y))]
-        return sum(abs(np.vdot(w, q)) ** 2 for w, q in zip(fits, held_out, strict=True))
-
-    estimate = js.baselines.ste_loocv(y, s, plug_in=plug_in, grid=grid)
-    assert_allclose(estimate.rho, min(grid, key=cost))
+    y, s, matrix = ref.problem(ref.TALL)
+    grid, chosen = np.linspace(0.1, 0.9, 9), set()
+    fits = [
+        [ref.mvdr(ref.ste(np.delete(y, i, 0), rho, IDENTITY), s) for i in range(len(y))]
+        for rho in grid
+    ]
+    # A plug-in that is large along one snapshot lets that snapshot decide.
+    for plug_in in [matrix, *(matrix + 1e3 * np.outer(v, v.conj()) for v in y[:4])]:
+        costs = (abs(np.vecdot(fits, ref.normalised(y, plug_in))) ** 2).sum(1)
+        estimate = js.baselines.ste_loocv(y, s, plug_in=plug_in, grid=grid)
+        assert_allclose(estimate.rho, grid[costs.argmin()])
+        chosen.add(costs.argmin())
+    assert len(chosen) > 1

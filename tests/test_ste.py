@@ -77,6 +77,14 @@ def test_cv1_follows_algorithm_3(count, own_plug_in):
     assert ref.gap(image, estimate.covariance) < 1e-9
 
 
+def test_cv1_reads_its_plug_in_against_the_target():
+    y, s, target = ref.problem(ref.TALL)
+    plug_in = ref.sample(y)
+    q = ref.normalised(y, plug_in * ref.SENSORS / np.trace(np.linalg.solve(target, plug_in)).real)
+    rho = ref.best_rho(lambda r: ref.cv_cost(q, s, r, target))
+    assert_allclose(js.ste_cv1(y, s, target, plug_in=plug_in).rho, rho, 1e-5)
+
+
 @pytest.mark.parametrize(("tuned", "cost"), COUPLED)
 @pytest.mark.parametrize("count", [ref.WIDE, ref.SQUARE, ref.TALL])
 def test_coupled_methods_reach_the_papers_fixed_point(tuned, cost, count):

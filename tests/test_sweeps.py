@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import sem
 
 import jaxshrink as js
 from jaxshrink import storage
@@ -63,6 +64,7 @@ def test_summary_and_paired_differences(results):
     resampled = np.random.default_rng(0).integers(40, size=(4000, 40))
     spread = 10 * np.log10([first[resampled].mean(1), second[resampled].mean(1)])
     assert_allclose(summary.stderr_db, spread[0].std(), 0.1)
+    assert_allclose(summary.stderr_db, 10 / np.log(10) * sem(first) / first.mean())
     paired = results.paired("s2cm-cv", "oas").sel(inr_db=10, snapshots=8)
     assert_allclose(paired.difference_db, 10 * np.log10(first.mean() / second.mean()))
     assert_allclose(paired.stderr_db, (spread[0] - spread[1]).std(), 0.1)

@@ -5,6 +5,7 @@ JAX is imported only once a command runs, so that `--help` answers at once.
 
 import argparse
 import importlib
+import io
 import os
 import sys
 import warnings
@@ -103,6 +104,8 @@ def _say(kind: str, message: Any) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A label need not fit the terminal's encoding.
+        sys.stdout.reconfigure(errors="backslashreplace")
     if "jax" not in sys.modules and args.command != "fit":
         _tune_for_small_matrices(args.command)
     try:
