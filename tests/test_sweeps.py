@@ -90,9 +90,12 @@ def test_continuous_parameters_do_not_recompile(caplog):
     def fresh(key, snapshots, power):
         return white(key, snapshots, power)
 
-    with jax.log_compiles():
+    jax.config.update("jax_log_compiles", True)  # A context would not reach the compiling thread.
+    try:
         sweep(scenario=fresh, methods=[matched], parameters={"power": [2, 3.0, 4]})
         sweep(scenario=fresh, methods=[matched], parameters={"power": 5.0}, trials=99)
+    finally:
+        jax.config.update("jax_log_compiles", False)
     assert caplog.text.count("Finished XLA compilation of jit(on_device)") == 1
 
 

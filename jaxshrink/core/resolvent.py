@@ -27,6 +27,7 @@ class Loaded(NamedTuple):
         filter: (r,): B·diag(f)·Bᴴ is H, or I − H when L < N.
         coordinates: (r,) when L ≥ N, the u with `outputs` = B·(√f ∘ u).
         wide: whether L < N.
+        penalty: (r,) α/(λ + α), which only the fast route has.
     """
 
     direction: Array
@@ -37,6 +38,7 @@ class Loaded(NamedTuple):
     filter: Array
     coordinates: Array
     wide: bool
+    penalty: Array | None = None
 
     @property
     def weights(self) -> Array:
@@ -82,6 +84,7 @@ def fast(spectrum: Spectrum, steering: Array) -> Resolvent:
             filter=(alpha if spectrum.wide else values) * inverse,
             coordinates=coordinates * jnp.sqrt(inverse),
             wide=spectrum.wide,
+            penalty=alpha * inverse,
         )
 
     return at

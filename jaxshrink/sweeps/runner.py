@@ -107,15 +107,17 @@ class _Worker:
         point = self.points[index][0]
         return self.spec.entries, point.continuous, point.key, np.int32(first), np.int32(batches)
 
-    def _compile(self, index: int) -> Any:
+    def _start_compiling(self, index: int) -> Future:
+        # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
         with double_precision(self.spec.precision == "double"):
-            return kernel(self.points[index][1]).lower(*self._arguments(index, 0, 0)).compile()
+            lowered = kernel(self.points[index][1]).lower(*self._arguments(index, 0, 0))
+        return self._compiler.submit(lowered.compile)
 
     def prepare(self, indices: list[int]) -> None:
         """Wait for the first of these points to be compiled, with the others under way."""
         layouts = {self.points[index][1]: index for index in reversed(indices)}
         self._programs = {
-            layout: self._programs.get(layout) or self._compiler.submit(self._compile, index)
+            layout: self._programs.get(layout) or self._start_compiling(index)
             for layout, index in reversed(layouts.items())
         }
         self._programs[self.points[indices[0]][1]].result()

@@ -103,8 +103,13 @@ def _short_block(loaded: Loaded, basis: Array, outputs: Array) -> Array:
 def _long_block(loaded: Loaded, basis: Array, _outputs: Array) -> Array:
     """The same on the sensors' side, which keeps a long recording linear in L."""
     root = jnp.sqrt(jnp.maximum(loaded.filter, jnp.finfo(loaded.filter.dtype).tiny))
-    part = root[:, None] * gram(basis) * root[None, :]
-    refitted = solve_positive(_identity_minus(part), loaded.coordinates)
+    own, scaling = gram(basis), jnp.outer(root, root)
+    part = own * scaling
+    if loaded.penalty is None:
+        rest = _identity_minus(part)
+    else:  # The same matrix as a sum, which stays accurate when the fold's own rank is low.
+        rest = (gram(loaded.basis) - own) * scaling + jnp.diag(loaded.penalty)
+    refitted = solve_positive(rest, loaded.coordinates)
     image = mm(part, refitted)
     gain = loaded.gain + mm(loaded.coordinates.conj(), image).real
     return mm(rescale(refitted, gain).conj(), rescale(image, gain)).real
