@@ -5,7 +5,7 @@ silence. A real signal does not appear there either. `fit` therefore works in wh
 """
 
 import hashlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -91,3 +91,25 @@ def find_defects(snapshots: np.ndarray, target: np.ndarray | None, persymmetric:
     rest = snapshots[: 20 * len(dead)] @ suspected.basis(len(dead))
     explained = rest.shape[1] > 1 and np.linalg.matrix_rank(rest, rtol=_FAINT) == min(rest.shape)
     return suspected if explained else found
+
+
+def floor_in_subspace(
+    floor: float, options: dict[str, Any], full: np.ndarray, reduced: np.ndarray, seen: np.ndarray
+) -> tuple[dict[str, Any], bool]:
+    """Restate the floor for the steering vectors that are left, and say if it is out of reach."""
+    unit = abs(full).max(2, keepdims=True)
+    before, after = ((abs(vectors / unit) ** 2).mean(2) for vectors in (full, reduced))
+    floor += float(10 * np.log10((before / after)[seen].max(initial=1e-30)))
+    return options | {"min_white_noise_gain_db": floor}, bool(
+        floor > 10 * np.log10(reduced.shape[2])
+    )
+
+
+def widen(estimate: Any, basis: np.ndarray, seen: np.ndarray, plain: np.ndarray) -> dict[str, Any]:
+    """Weights and covariance on all N channels. The empty directions get the mean eigenvalue."""
+    mean = np.einsum("...ii->...i", estimate.covariance).real.mean(-1)[..., None, None]
+    empty = np.eye(len(basis), dtype=basis.dtype) - basis @ basis.T
+    return {
+        "weights": np.where(seen[..., None], estimate.weights @ basis.T, plain),
+        "covariance": basis @ estimate.covariance @ basis.T + mean * empty,
+    }

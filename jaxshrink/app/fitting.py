@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxshrink.app.batching import Axes, Problems, diagnose_all, estimate_all
-from jaxshrink.app.channels import Defects, find_defects
+from jaxshrink.app.channels import Defects, find_defects, floor_in_subspace, widen
 from jaxshrink.app.checks import check_inputs, check_options
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.problem import Block
@@ -165,7 +165,7 @@ def _fit_alike(
         seen = abs(steering).max(2) > 1e-4 * abs(group.steering).max(2)
         steering = np.where(seen[..., None], steering, 1)
         if (floor := options.get("min_white_noise_gain_db")) is not None:
-            options, short = _floor_in_subspace(floor, options, group.steering, steering, seen)
+            options, short = floor_in_subspace(floor, options, group.steering, steering, seen)
             notes += ["the channels left cannot reach min_white_noise_gain_db"] * short
     reduced = Problems(data, steering, target)
 
@@ -178,7 +178,7 @@ def _fit_alike(
         if estimate.curve is not None:
             fields |= {"curve_rho": estimate.curve.rho, "curve_cost": estimate.curve.cost}
         if basis is not None:
-            fields |= _widen(estimate, basis, seen[which], result["weights"][rows[which]])
+            fields |= widen(estimate, basis, seen[which], result["weights"][rows[which]])
         for key, value in (fields | {"method": name, "reason": np.array(reasons)[:, None]}).items():
             result[key][rows[which]] = value
     if not seen.all():
@@ -188,18 +188,6 @@ def _fit_alike(
         on_dead = ~np.delete(group.steering, defects.dead, axis=2).any(2)
         result["status"][rows] = np.where(on_dead, Status.NO_DATA, result["status"][rows])
     return notes
-
-
-def _floor_in_subspace(
-    floor: float, options: dict[str, Any], full: np.ndarray, reduced: np.ndarray, seen: np.ndarray
-) -> tuple[dict[str, Any], bool]:
-    """Restate the floor for the steering vectors that are left, and say if it is out of reach."""
-    unit = abs(full).max(2, keepdims=True)
-    before, after = ((abs(vectors / unit) ** 2).mean(2) for vectors in (full, reduced))
-    floor += float(10 * np.log10((before / after)[seen].max(initial=1e-30)))
-    return options | {"min_white_noise_gain_db": floor}, bool(
-        floor > 10 * np.log10(reduced.shape[2])
-    )
 
 
 def _choices(
@@ -222,16 +210,6 @@ def _choices(
     )
     masks = {pick: np.array([other == pick for other in picks]) for pick in set(picks)}
     return {pick: (mask, reasons[mask].tolist()) for pick, mask in masks.items()}
-
-
-def _widen(estimate: Any, basis: np.ndarray, seen: np.ndarray, plain: np.ndarray) -> dict[str, Any]:
-    """Weights and covariance on all N channels. The empty directions get the mean eigenvalue."""
-    mean = np.einsum("...ii->...i", estimate.covariance).real.mean(-1)[..., None, None]
-    empty = np.eye(len(basis), dtype=basis.dtype) - basis @ basis.T
-    return {
-        "weights": np.where(seen[..., None], estimate.weights @ basis.T, plain),
-        "covariance": basis @ estimate.covariance @ basis.T + mean * empty,
-    }
 
 
 def _report(status: np.ndarray, notes: dict[str, list[int]], axes: Axes) -> None:
