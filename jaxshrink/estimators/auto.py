@@ -21,6 +21,7 @@ from jaxshrink.estimators.learned import learned
 from jaxshrink.estimators.s2cm import s2cm_cv
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.tuning.loading import loading_for_freedom
+from jaxshrink.tuning.tyler import Balance, live_rows
 
 _FEWEST = 8  # Snapshots below which neither test can tell anything.
 _LAGS = (1, 2, 3)
@@ -60,10 +61,11 @@ def diagnose(snapshots: Array, target: Array | None = None) -> Diagnosis:
     snapshots, target = lax.stop_gradient(promote(snapshots, target))
     frame, real = Frame.of(target, snapshots), not jnp.iscomplexobj(snapshots)
     rows, _ = unit_rows(snapshots, frame)
-    left, values, _ = spectrum = decompose(rows)
+    spectrum = decompose(rows)
+    values = spectrum.values
     own = loading_for_freedom(values, spectrum.rank / 2, len(values) - spectrum.rank / 2)
-    basis = left * jnp.sqrt(values / (values + jnp.exp(own)))[None, :]
-    leverage, live = abs2(basis).sum(1), (rows != 0).any(1)
+    basis = Balance.of(spectrum, own).basis
+    leverage, live = abs2(basis).sum(1), live_rows(rows)
     count = live.sum(dtype=values.dtype)
     enough = count >= _FEWEST
 

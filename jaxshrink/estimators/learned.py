@@ -12,6 +12,7 @@ from jaxshrink.estimators.features import describe
 from jaxshrink.estimators.model import Model
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.implicit import computed_as
+from jaxshrink.tuning.tyler import live_rows
 
 
 @jax.jit
@@ -48,7 +49,7 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
         jnp.append(values, 0),
         jnp.append(abs2(coordinates), abs2(rest).sum()),
         counts,
-        (rows != 0).any(1).sum(dtype=values.dtype),
+        live_rows(rows).sum(dtype=values.dtype),
         jnp.asarray(not jnp.iscomplexobj(rows), values.dtype),
     )
     logs = model.apply(model.parameters, modes).astype(values.dtype)

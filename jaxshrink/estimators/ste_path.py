@@ -48,32 +48,29 @@ def best_on_path(
     spectrum, live, sensors = decompose(rows), tyler.live_rows(rows), rows.shape[1]
     coordinates, rest = split_steering(spectrum, whitened)
 
-    def visit(own: Array, start: Array) -> tuple[Array, Array, Array]:
+    def visit(own: Array, last: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        """The cost at a loading, with logit ρ and the log weights that start the next one."""
         balance = tyler.Balance.of(spectrum, own)
 
         def evaluate(log_weights: Array, _aux: tuple, _steps: Array) -> Step:
             leverage, root = balance.leverages(log_weights)
-            move = tyler.levelling(leverage, 1 - leverage, live)
+            move = tyler.levelling(leverage, live)
             _, residual = tyler.mismatch(leverage, leverage.sum() / live.sum(), live)
             return Step(move, residual, residual <= _PATH_TOLERANCE, (leverage.sum(), root))
 
         blank = jnp.zeros_like(own), jnp.zeros((len(coordinates),) * 2, rows.dtype)
-        solution = iterate(evaluate, start, blank, max_steps=30, accelerate=True)
+        solution = iterate(evaluate, last[1], blank, max_steps=30, accelerate=True)
         freedom, root = solution.aux
         root *= jnp.sqrt(balance.penalty)[:, None]  # Now root·rootᴴ is a times the inverse.
         direction = mm(spectrum.right, mm(root, mm(adjoint(root), coordinates))) + rest
         weights = rescale(direction, mm(whitened.conj(), direction).real)
         value = cost(Candidate(weights, tyler.weighted(rows, solution.point), freedom))
         unused = sensors - len(root) + abs2(root).sum()
-        return value, jnp.log(unused / freedom), solution.point
-
-    def walk(own: Array, state: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        value, log_loading, log_weights = visit(own, state[1])
-        return lax.stop_gradient(value), (log_loading, jnp.nan_to_num(log_weights))
+        return lax.stop_gradient(value), (jnp.log(unused / freedom), jnp.nan_to_num(solution.point))
 
     grid = Range(MARGIN).points(spectrum.values, _POINTS)
     start = grid[0], jnp.zeros(len(rows), grid.dtype)
-    _, (log_loading, _) = minimise_along(walk, grid, start, _REFINEMENTS)
+    _, (log_loading, _) = minimise_along(visit, grid, start, _REFINEMENTS)
     return problem.estimate(steering, log_loading, problem.solve(log_loading))
 
 

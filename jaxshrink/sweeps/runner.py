@@ -193,10 +193,8 @@ def _chunks(worker: _Worker, index: int, first: int, stop: int) -> Iterator[tupl
     """Run the trials in chunks that grow until each takes about `_CHUNK_SECONDS`."""
     layout, batches = worker.points[index][1], 1
     while first < stop:
-        count, began = (
-            min(batches * layout.lanes * layout.mesh.size, stop - first),
-            time.monotonic(),
-        )
+        count = min(batches * layout.lanes * layout.mesh.size, stop - first)
+        began = time.monotonic()
         outcome = worker.order(index, first, count)
         growth = min(_CHUNK_SECONDS / max(time.monotonic() - began, 1e-6), 256)
         yield first, outcome

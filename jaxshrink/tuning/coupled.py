@@ -120,7 +120,7 @@ def solve_coupled(
             leverage, rho_of(-choice.log_loading) * sensors / count, live
         )
         if accelerate:
-            move = tyler.levelling(leverage, 1 - leverage, live)
+            move = tyler.levelling(leverage, live)
             move = jnp.where(steps < _SMOOTH_STEPS, move, move / 2)
         if covariance is not None:
             matrix = covariance(log_weights + choice.log_loading - own, choice.log_loading)

@@ -43,9 +43,9 @@ def mismatch(leverage: Array, wanted: Array, live: Array) -> tuple[Array, Array]
     return jnp.log(ratio), abs(ratio - 1).max()
 
 
-def levelling(leverage: Array, slack: Array, live: Array) -> Array:
+def levelling(leverage: Array, live: Array) -> Array:
     """The move, with zero mean, that would equalise the leverages if each weight moved alone."""
-    odds = jnp.where(live, jnp.log(jnp.maximum(slack, epsilon(slack)) / leverage), 0)
+    odds = jnp.where(live, jnp.log(jnp.maximum(1 - leverage, epsilon(leverage)) / leverage), 0)
     return jnp.where(live, odds - odds.sum() / live.sum(dtype=odds.dtype), 0)
 
 
@@ -101,7 +101,7 @@ def solve_at_rho(
         if accelerate:
             unused = (abs2(root).sum(1) * balance.penalty).sum()
             scale = jnp.log(wanted / leverage.sum() * (unused / spare)) / rate
-            move = levelling(leverage, 1 - leverage, live) + jnp.clip(scale, -2, 2) * live
+            move = levelling(leverage, live) + jnp.clip(scale, -2, 2) * live
         return Step(move, residual, residual <= tolerance)
 
     start = jnp.zeros(len(rows), rho.dtype)

@@ -11,7 +11,6 @@ import jax
 from jaxshrink.app.files import read_text
 from jaxshrink.estimators.table import suggestion
 from jaxshrink.sweeps import hosts
-from jaxshrink.sweeps.results import summary_rows
 from jaxshrink.sweeps.runner import sweep
 
 _REQUIRED = {
@@ -55,13 +54,10 @@ def run(args: Namespace) -> None:
     results = sweep(**spec, out=args.out)
     if not hosts.leads():
         return
-    rows = summary_rows(results)
-    if len(rows) <= _SHOWN:
-        table = results.summary().to_dataframe()[["loss_db", "stderr_db", "failed"]]
+    table = results.summary().to_dataframe()[["loss_db", "stderr_db", "failed"]]
+    if len(table) <= _SHOWN:
         print(table.to_string(float_format="{:.3f}".format))
-    print(
-        f"{sum(row['failed'] for row in rows)} estimates failed; wrote {args.out / 'summary.csv'}"
-    )
+    print(f"{table['failed'].sum()} estimates failed; wrote {args.out / 'summary.csv'}")
 
 
 def _join(args: Namespace) -> None:
