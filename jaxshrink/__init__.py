@@ -13,9 +13,6 @@ from jaxshrink._version import __version__
 
 if TYPE_CHECKING:
     from jaxshrink import baselines, scenarios
-    from jaxshrink.app.fitting import fit
-    from jaxshrink.app.plots.beams import plot_beam_pattern, plot_capon_spectrum, plot_cost_curve
-    from jaxshrink.app.plots.sweeps import plot_sweep
     from jaxshrink.core.beamforming import mvdr_weights, nmse, sinr_loss
     from jaxshrink.core.geometry import steering_vector
     from jaxshrink.core.types import Estimate, Status, Trial
@@ -23,14 +20,17 @@ if TYPE_CHECKING:
     from jaxshrink.estimators.model import Model
     from jaxshrink.estimators.s2cm import ae_cost, cv_cost, s2cm, s2cm_ae, s2cm_cv
     from jaxshrink.estimators.ste import ste, ste_ae, ste_cv1, ste_cv2
+    from jaxshrink.fitting.fit import fit
+    from jaxshrink.plots.beams import plot_beam_pattern, plot_capon_spectrum, plot_cost_curve
+    from jaxshrink.plots.sweeps import plot_sweep
     from jaxshrink.sweeps.results import Results
     from jaxshrink.sweeps.runner import sweep
     from jaxshrink.training.trainer import train
 
 _HOMES = {
-    "app.fitting": ["fit"],
-    "app.plots.beams": ["plot_beam_pattern", "plot_capon_spectrum", "plot_cost_curve"],
-    "app.plots.sweeps": ["plot_sweep"],
+    "fitting.fit": ["fit"],
+    "plots.beams": ["plot_beam_pattern", "plot_capon_spectrum", "plot_cost_curve"],
+    "plots.sweeps": ["plot_sweep"],
     "core.beamforming": ["mvdr_weights", "nmse", "sinr_loss"],
     "core.geometry": ["steering_vector"],
     "core.types": ["Estimate", "Status", "Trial"],

@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxshrink.app.cli import main
+from jaxshrink.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -12,8 +12,8 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
-from jaxshrink.app.cli import main
-from jaxshrink.app.commands import reproduce
+from jaxshrink.cli import reproduce
+from jaxshrink.cli.main import main
 
 Y, S, TARGET = ref.problem(ref.TALL)
 SPEC = 'trials = 40\nsnapshots = [8]\nmethods = ["s2cm-cv", "oas"]\n[scenario]\nkind = "ula"\n'
@@ -165,7 +165,7 @@ def test_reproduce_draws_every_figure_and_meets_the_reference(run, monkeypatch):
 
 def test_import_and_help_load_nothing_heavy_and_change_no_setting():
     code = """
-import sys, jaxshrink as js, jaxshrink.app.cli
+import sys, jaxshrink as js, jaxshrink.cli.main
 assert not {"jax", "numpy", "matplotlib"} & set(sys.modules)
 import jax
 before = dict(jax.config.values)

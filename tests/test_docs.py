@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import jaxshrink as js
-from jaxshrink.app.cli import _parser
-from jaxshrink.app.commands.sweep import read_spec
+from jaxshrink.cli.main import _parser
+from jaxshrink.cli.sweep import read_spec
 from jaxshrink.sweeps.spec import make_spec
 
 ROOT = Path(__file__).parents[1]

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from jaxshrink.app.files import MAX_ELEMENTS, read_array
+from jaxshrink.files import MAX_ELEMENTS, read_array
 
 SHARED = Path(__file__).parents[2] / "shared" / "data"
 needs_samples = pytest.mark.skipif(not SHARED.is_dir(), reason="the public samples are absent")

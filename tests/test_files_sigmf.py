@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sigmf
 
-from jaxshrink.app.files import limits, read_array
+from jaxshrink.files import limits, read_array
 
 SAMPLES = np.arange(12, dtype="<i2").reshape(6, 2)
 

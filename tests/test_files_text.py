@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 
-from jaxshrink.app.files import limits, read_array, read_text
+from jaxshrink.files import limits, read_array, read_text
 
 
 def table(tmp_path, text, **options):

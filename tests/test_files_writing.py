@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from jaxshrink.app.files import check_writable, read_array, write_arrays
+from jaxshrink.files import check_writable, read_array, write_arrays
 
 WEIGHTS = np.random.default_rng(3).standard_normal((3, 4)).view(complex)
 

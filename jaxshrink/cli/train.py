@@ -2,8 +2,8 @@
 
 from argparse import Namespace
 
-from jaxshrink.app.plots import style
-from jaxshrink.app.plots.paper import plot_validation
+from jaxshrink.plots import style
+from jaxshrink.plots.paper import plot_validation
 from jaxshrink.training.trainer import STEPS, train
 
 

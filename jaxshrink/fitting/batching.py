@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxshrink.app.checks import Inputs
 from jaxshrink.core.types import Estimate, Trial
 from jaxshrink.estimators.auto import Diagnosis, diagnose
 from jaxshrink.estimators.table import METHODS
+from jaxshrink.fitting.checks import Inputs
 
 _NUMBERS = 2**23  # Working numbers of the problems or looks that are vmapped together.
 _STATIC = ("block", "persymmetric", "record")

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxshrink.app.plots import style
+from jaxshrink.plots import style
 
 
 def plot_trade_off(

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshrink.app.batching import Axes, Problems, diagnose_all, estimate_all
-from jaxshrink.app.channels import Defects, find_defects, floor_in_subspace, widen
-from jaxshrink.app.checks import check_inputs, check_options
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.problem import Block
 from jaxshrink.core.types import Curve, Estimate, Status
 from jaxshrink.estimators import auto
 from jaxshrink.estimators.model import Model
 from jaxshrink.estimators.table import METHODS
+from jaxshrink.fitting.batching import Axes, Problems, diagnose_all, estimate_all
+from jaxshrink.fitting.channels import Defects, find_defects, floor_in_subspace, widen
+from jaxshrink.fitting.checks import check_inputs, check_options
 from jaxshrink.tuning.loading import GRID_POINTS
 
 _FIELDS = ("weights", "covariance", "rho", "steps", "residual", "status")

@@ -112,7 +112,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            importlib.import_module(f"jaxshrink.app.commands.{args.command}").run(args)
+            importlib.import_module(f"jaxshrink.cli.{args.command}").run(args)
         return 0
     except KeyboardInterrupt:
         resume = "" if args.command == "fit" else "; start the same command again to resume"

@@ -8,8 +8,8 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxshrink.app.plots import style
 from jaxshrink.estimators.table import METHODS, suggestion
+from jaxshrink.plots import style
 from jaxshrink.sweeps.results import Results
 
 MAX_PANELS = 12

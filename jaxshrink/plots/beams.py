@@ -9,12 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jaxshrink.app.fitting import fit
-from jaxshrink.app.plots import style
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.problem import Block
 from jaxshrink.core.types import Estimate
+from jaxshrink.fitting.fit import fit
+from jaxshrink.plots import style
 
 _AZIMUTH = "Azimuth (degrees)"
 

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink import storage
-from jaxshrink.app.plots import paper, style
-from jaxshrink.app.plots.sweeps import plot_sweep
 from jaxshrink.core.beamforming import nmse, trial_loss
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.types import Trial
 from jaxshrink.estimators.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
+from jaxshrink.plots import paper, style
+from jaxshrink.plots.sweeps import plot_sweep
 from jaxshrink.scenarios.table import SCENARIOS
 from jaxshrink.sweeps.kernel import trial_key
 from jaxshrink.sweeps.results import write_summary

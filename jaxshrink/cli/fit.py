@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxshrink.app import files
-from jaxshrink.app.checks import check_inputs
-from jaxshrink.app.fitting import Fit, fit
+from jaxshrink import files
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import double_precision
 from jaxshrink.estimators.model import Model
+from jaxshrink.fitting.checks import check_inputs
+from jaxshrink.fitting.fit import Fit, fit
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ("method", "block", "persymmetric", "min_white_noise_gain_db", "loading")
@@ -162,7 +162,7 @@ def _plot(
     options: dict[str, Any],
     args: Namespace,
 ) -> None:
-    from jaxshrink.app.plots import beams, style  # matplotlib is slow to load, and rarely needed.
+    from jaxshrink.plots import beams, style  # matplotlib is slow to load, and rarely needed.
 
     look = steering.reshape(-1, steering.shape[-1])[0]
     options = options | {"min_white_noise_gain_db": None}

@@ -8,8 +8,8 @@ from typing import Any
 
 import jax
 
-from jaxshrink.app.files import read_text
 from jaxshrink.estimators.table import suggestion
+from jaxshrink.files import read_text
 from jaxshrink.sweeps import hosts
 from jaxshrink.sweeps.runner import sweep
 

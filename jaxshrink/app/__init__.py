@@ -1,1 +1,0 @@
-"""The command line, plots, files and `fit`: what people call directly."""

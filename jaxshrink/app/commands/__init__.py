@@ -1,1 +1,0 @@
-"""One module for each command. `cli` imports only the one that is run."""

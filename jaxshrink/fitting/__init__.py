@@ -1,0 +1,1 @@
+"""`fit`: the checked way from a recording to weights."""
