@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from jaxshrink.core.beamforming import mvdr_weights, nmse, sinr_loss
     from jaxshrink.core.geometry import steering_vector
     from jaxshrink.core.types import Estimate, Status, Trial
-    from jaxshrink.estimators.learned import learned
-    from jaxshrink.estimators.model import Model
+    from jaxshrink.estimators.learned.estimator import learned
+    from jaxshrink.estimators.learned.model import Model
     from jaxshrink.estimators.s2cm import ae_cost, cv_cost, s2cm, s2cm_ae, s2cm_cv
     from jaxshrink.estimators.ste import ste, ste_ae, ste_cv1, ste_cv2
     from jaxshrink.fitting.fit import fit
@@ -34,8 +34,8 @@ _HOMES = {
     "core.beamforming": ["mvdr_weights", "nmse", "sinr_loss"],
     "core.geometry": ["steering_vector"],
     "core.types": ["Estimate", "Status", "Trial"],
-    "estimators.learned": ["learned"],
-    "estimators.model": ["Model"],
+    "estimators.learned.estimator": ["learned"],
+    "estimators.learned.model": ["Model"],
     "estimators.s2cm": ["ae_cost", "cv_cost", "s2cm", "s2cm_ae", "s2cm_cv"],
     "estimators.ste": ["ste", "ste_ae", "ste_cv1", "ste_cv2"],
     "sweeps.results": ["Results"],

@@ -11,7 +11,7 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
-from jaxshrink.estimators.learned import shrunk_spectrum
+from jaxshrink.estimators.learned.estimator import shrunk_spectrum
 from jaxshrink.training import examples, scenes, trainer
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxshrink import files
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import double_precision
-from jaxshrink.estimators.model import Model
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.fitting.checks import check_inputs
 from jaxshrink.fitting.fit import Fit, fit
 

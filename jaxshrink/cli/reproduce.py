@@ -14,7 +14,7 @@ from jaxshrink import storage
 from jaxshrink.core.beamforming import nmse, trial_loss
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.types import Trial
-from jaxshrink.estimators.closed_form import fixed_loading
+from jaxshrink.estimators.baselines.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.plots import paper, style
 from jaxshrink.plots.sweeps import plot_sweep

@@ -17,7 +17,7 @@ from jaxshrink.core.linalg import abs2, gram, peak, rescale
 from jaxshrink.core.problem import Block, Frame, check_shapes, promote, unit_rows
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.learned import learned
+from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.s2cm import s2cm_cv
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.tuning.loading import loading_for_freedom

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jaxshrink.core.problem import folds
 from jaxshrink.core.types import Estimate, Trial, direct_estimate
 from jaxshrink.estimators.auto import auto
-from jaxshrink.estimators.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
+from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
+from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
+from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 from jaxshrink.estimators.floor import with_gain_floor
-from jaxshrink.estimators.learned import learned
-from jaxshrink.estimators.oracle import s2cm_oracle, ste_oracle
+from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
 from jaxshrink.estimators.ste import ste_ae, ste_cv1, ste_cv2
-from jaxshrink.estimators.ste_path import ste_loocv, ste_rmt
 
 
 @dataclass(frozen=True)

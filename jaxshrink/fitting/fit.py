@@ -13,7 +13,7 @@ from jaxshrink.core.precision import double_precision
 from jaxshrink.core.problem import Block
 from jaxshrink.core.types import Curve, Estimate, Status
 from jaxshrink.estimators import auto
-from jaxshrink.estimators.model import Model
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.table import METHODS
 from jaxshrink.fitting.batching import Axes, Problems, diagnose_all, estimate_all
 from jaxshrink.fitting.channels import Defects, find_defects, floor_in_subspace, widen

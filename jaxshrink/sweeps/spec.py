@@ -16,7 +16,7 @@ import jax
 import numpy as np
 
 from jaxshrink.core.types import Trial
-from jaxshrink.estimators.model import Model
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.table import METHODS, Method, suggestion
 from jaxshrink.scenarios.table import NOT_NEGATIVE, POSITIVE, SCENARIOS
 

@@ -11,7 +11,7 @@ from jax import Array
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.types import Trial
-from jaxshrink.estimators.features import Modes, describe
+from jaxshrink.estimators.learned.features import Modes, describe
 from jaxshrink.training import scenes
 
 # (most modes, examples in each step). Padding to a few sizes keeps it to one compilation.

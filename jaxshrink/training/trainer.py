@@ -19,9 +19,9 @@ from tqdm import tqdm
 
 from jaxshrink import storage
 from jaxshrink.core.types import Trial
-from jaxshrink.estimators.learned import shrunk_spectrum
-from jaxshrink.estimators.model import Model, fill_leaves, named_leaves
-from jaxshrink.estimators.network import initial_parameters
+from jaxshrink.estimators.learned.estimator import shrunk_spectrum
+from jaxshrink.estimators.learned.model import Model, fill_leaves, named_leaves
+from jaxshrink.estimators.learned.network import initial_parameters
 from jaxshrink.training.examples import Examples, broad_family, from_scenario
 
 STEPS = 30_000

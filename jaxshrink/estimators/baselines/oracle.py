@@ -7,9 +7,9 @@ from jaxshrink.core.beamforming import true_factor, true_steering
 from jaxshrink.core.linalg import peak, rescale
 from jaxshrink.core.problem import Frame, check_shapes, promote
 from jaxshrink.core.types import Estimate, Trial
+from jaxshrink.estimators.baselines.ste_path import best_on_path
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.ste import Directions
-from jaxshrink.estimators.ste_path import best_on_path
 from jaxshrink.tuning.criteria import inverse_sinr, true_loss
 
 

@@ -8,8 +8,8 @@ from jax.typing import ArrayLike
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm
 from jaxshrink.core.spectrum import Spectrum, tracked_values
 from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.features import describe
-from jaxshrink.estimators.model import Model
+from jaxshrink.estimators.learned.features import describe
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.implicit import computed_as
 from jaxshrink.tuning.tyler import live_rows

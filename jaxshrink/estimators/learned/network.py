@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.linalg import mm
-from jaxshrink.estimators.features import Modes
+from jaxshrink.estimators.learned.features import Modes
 
 _INPUTS, _LEVELS = 47, 3  # Columns of `Modes.features`: bounded inputs, then log levels.
 _WIDTH, _BLOCKS, _HEADS = 48, 3, 4

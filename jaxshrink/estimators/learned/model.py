@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from jaxshrink import storage
-from jaxshrink.estimators.features import Modes
-from jaxshrink.estimators.network import initial_parameters, set_network
+from jaxshrink.estimators.learned.features import Modes
+from jaxshrink.estimators.learned.network import initial_parameters, set_network
 
 _VERSION = 1
 

@@ -1,0 +1,1 @@
+"""Learned shrinkage: the estimator, what its model sees, and the shipped network."""
