@@ -196,7 +196,7 @@ def test_damaged_and_newer_stores_are_explained(results, tmp_path):
 
 @pytest.mark.core
 def test_format_1_opens_and_its_draws_are_still_ours():
-    folder = Path(__file__).parent / "stored" / "sweep-1"
+    folder = Path(__file__).parents[1] / "stored" / "sweep-1"
     stored = js.Results.load(folder)
     assert json.loads((folder / "sweep.json").read_text())["version"] == 1
     assert_array_equal(stored.data.status, 0)

@@ -14,7 +14,7 @@ import scipy.sparse
 
 from jaxshrink.files import MAX_ELEMENTS, read_array
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+SHARED = Path(__file__).parents[3] / "shared" / "data"
 needs_samples = pytest.mark.skipif(not SHARED.is_dir(), reason="the public samples are absent")
 
 REAL = np.random.default_rng(0).integers(0, 100, (5, 3)).astype(float)

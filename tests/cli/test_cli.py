@@ -17,7 +17,7 @@ from jaxshrink.cli.main import main
 
 Y, S, TARGET = ref.problem(ref.TALL)
 SPEC = 'trials = 40\nsnapshots = [8]\nmethods = ["s2cm-cv", "oas"]\n[scenario]\nkind = "ula"\n'
-SHARED = Path(__file__).parents[2] / "shared"
+SHARED = Path(__file__).parents[3] / "shared"
 
 
 @pytest.fixture

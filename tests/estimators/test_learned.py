@@ -94,7 +94,7 @@ def test_training_improves_resumes_and_refuses_other_runs(tmp_path, monkeypatch)
 
 
 def test_format_1_checkpoint_resumes(tmp_path):
-    stored = Path(__file__).parent / "stored" / "checkpoint-1.npz"
+    stored = Path(__file__).parents[1] / "stored" / "checkpoint-1.npz"
     (tmp_path / "checkpoint.npz").write_bytes(stored.read_bytes())
     done = js.train(scene, [8], model=START, steps=3, progress=False, out=tmp_path)
     assert done.model.parameters["shift"] == np.load(stored)["leaf.0"] != 4
