@@ -3,16 +3,15 @@
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
-from filelock import FileLock, Timeout
 
 _HEADER = "header"
 _PARTIAL = ".partial"
-_LOCK = ".lock"
+LOCK = ".lock"
 
 
 @contextmanager
@@ -25,25 +24,25 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)
+        sync(path.parent)
     finally:
         partial.unlink(missing_ok=True)
 
 
-@contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
-    """Create `folder` and hold its lock, which the system frees however the process ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / _LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(
-            f"another run is writing to {folder}; wait for it, or choose another folder"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def sync(folder: Path) -> None:
+    """Put a folder's own entries on disk, without which a rename may not survive a power cut."""
+    with suppress(OSError):  # Windows and some network file systems cannot, and do not need to.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    if not folder.is_dir():
+        folder.mkdir(parents=True, exist_ok=True)
+        sync(folder.parent)
 
 
 def contents(folder: Path) -> list[str]:
@@ -52,7 +51,7 @@ def contents(folder: Path) -> list[str]:
         return []
     if not folder.is_dir():
         raise ValueError(f"{folder} is a file; choose a folder")
-    return sorted(p.name for p in folder.iterdir() if not p.name.endswith((_LOCK, _PARTIAL)))
+    return sorted(p.name for p in folder.iterdir() if not p.name.endswith((LOCK, _PARTIAL)))
 
 
 def write_archive(

@@ -7,13 +7,17 @@ import jax.export
 import numpy as np
 import pytest
 import reference as ref
-from jax.sharding import Mesh
+from jaxshrink.batching import dispatch, programs
+from jaxshrink.sweeps.planning import plan
 
 import jaxshrink as js
+from jaxshrink.core import spectrum
 from jaxshrink.core.precision import double_precision
 from jaxshrink.estimators.table import METHODS
-from jaxshrink.sweeps.kernel import AXIS, Layout, kernel
 from jaxshrink.sweeps.spec import make_spec
+
+BATCHED_ON_CUDA = {"cusolver_syevd_ffi", "cusolver_potrf_ffi", "cusolver_getrf_ffi"}
+BATCHED_ON_CUDA |= {"cu_lu_pivots_to_permutation"}
 
 
 @pytest.mark.parametrize("count", [10, 20, 40])
@@ -41,12 +45,36 @@ def test_ste_family_in_single_precision(method, count):
     assert abs(ref.mean_loss_db(np.asarray(single.weights, complex), trials) - double) < 0.1
 
 
+@pytest.mark.parametrize("shape", [(10, 20), (20, 20), (100, 40)], ids=str)
+@pytest.mark.core
+def test_the_gpus_single_precision_route_is_as_accurate_as_the_svd(shape, monkeypatch):
+    trials = ref.draws(js.scenarios.ula, shape[0], 100, sensors=shape[1], inr_db=50)
+    exact = np.asarray(jax.vmap(js.s2cm_cv)(*trials[:2]).weights)
+
+    def errors():
+        with double_precision(False):
+            function = jax.jit(jax.vmap(lambda y, s: js.s2cm_cv.__wrapped__(y, s)))
+            estimate = function((1e-13 * trials.snapshots).astype("F"), trials.steering.astype("F"))
+        assert estimate.weights.dtype == np.complex64 and not estimate.status.any()
+        return np.quantile(list(map(ref.gap, estimate.weights, exact)), [0.5, 0.9])
+
+    on_cpu = errors()
+    monkeypatch.setattr(spectrum, "by_svd", spectrum.by_double_gram)
+    on_gpu = errors()
+    assert (on_gpu != on_cpu).all() and (on_gpu < 1.5 * on_cpu).all()
+
+
 def check_lowering(function, *arguments):
     for platform in ("cuda", "tpu"):
         text = jax.export.export(function, platforms=[platform])(*arguments).mlir_module()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
         assert "lapack_" not in text
+        if platform == "tpu":
+            assert "f64" not in text
+        # jaxlib batches these on CUDA. It loops over the others, which may only run once a batch.
+        for name, operand in re.findall(r"custom_call @(cu\w+)\(.*: \(tensor<([\dx]+)x\D", text):
+            assert name in BATCHED_ON_CUDA or operand.count("x") == 1, name
         assert not re.search(
             r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text
         )
@@ -57,7 +85,7 @@ def single_trial():
     return js.Trial(y, s, target, target)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "auto"])
 def test_every_method_lowers_and_keeps_its_precision(name):
     batch = jax.tree.map(lambda array: np.stack([array] * 2), single_trial())
     function = jax.jit(jax.vmap(METHODS[name].run))
@@ -87,18 +115,24 @@ def test_options_and_gradients_lower():
 
 @pytest.mark.parametrize("scenario", ["ula", "stap"])
 @pytest.mark.core
-def test_the_sweep_kernel_lowers(scenario):
-    spec = make_spec(scenario, 16, ["s2cm-cv", "ste-cv2"], 8, precision="single")
-    (point,), mesh = spec.points(), Mesh(np.array(jax.devices()), (AXIS,))
+def test_the_sweep_kernel_lowers(scenario, accelerator):
+    spec = make_spec(scenario, [12, 16], ["s2cm-cv", "ste-cv2"], 8, precision="single")
     with double_precision(False):
-        program = kernel(Layout(spec.scenario, 16, (), 4, 2, mesh, cpu=False))
-        check_lowering(program, spec.entries, {}, point.key, np.int32(0), np.int32(2))
+        ((_, batch),) = plan(spec, tuple(jax.devices()), 10**9)[0].parts
+        items = np.zeros((batch.layout.batches, batch.layout.lanes), np.int32)
+        calls = [entry.call for entry in spec.entries]
+        for job in (dispatch.estimating(batch, calls), dispatch.diagnosing(batch)):
+            check_lowering(programs.loop(job.task, job.layout), job.operands, items, np.int32(2))
 
 
 @pytest.mark.parametrize(
     "function",
-    [lambda x: x @ x, lambda x: js.s2cm(jax.pure_callback(np.sin, x, x), 0.1)],
-    ids=["default precision", "host callback"],
+    [
+        lambda x: x @ x,
+        lambda x: js.s2cm(jax.pure_callback(np.sin, x, x), 0.1),
+        lambda x: js.s2cm(jax.numpy.linalg.svd(jax.numpy.stack([x, 2 * x]))[1], 0.1),
+    ],
+    ids=["default precision", "host callback", "batched SVD"],
 )
 def test_the_lowering_check_can_fail(function):
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):

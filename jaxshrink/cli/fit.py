@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxshrink import files
 from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.precision import double_precision
+from jaxshrink.core.precision import working_in
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.fitting.checks import check_inputs
 from jaxshrink.fitting.fit import Fit, fit
@@ -30,14 +30,14 @@ def run(args: Namespace) -> None:
     if steering is None:
         if not (np.isfinite(args.angle).all() and 0 < args.wavelength < np.inf):
             raise ValueError("--angle must be finite, and --wavelength positive")
-        with double_precision(True):
+        with working_in(double=True):
             array = snapshots.shape[-1] if positions is None else positions
             angles = args.angle if len(args.angle) > 1 else args.angle[0]
             steering = np.asarray(steering_vector(array, angles, wavelength=args.wavelength))
     if figure_path is not None and snapshots.ndim > 2:
         raise ValueError(f"--plot draws one matrix of snapshots, and {args.file} has {data.shape}")
     snapshots = _centre(
-        check_inputs(snapshots, steering.reshape(-1, steering.shape[-1])[0], target).snapshots, args
+        check_inputs(snapshots, np.ones(snapshots.shape[-1], "f"), target).snapshots, args
     )
 
     options = {name: getattr(args, name) for name in _OPTIONS}

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from jaxshrink._version import __version__
+from jaxshrink.settings import configure
 
 
 class _Parser(argparse.ArgumentParser):
@@ -27,7 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, summary: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+        return parser
 
     add = command("reproduce", "Redraw the paper's six figures.").add_argument
     add("--quick", action="store_true", help="use fewer trials and points")
@@ -40,6 +43,10 @@ def _parser() -> argparse.ArgumentParser:
     add("--coordinator", metavar="HOST:PORT", help="without a scheduler: where process 0 listens")
     add("--processes", type=int, metavar="P", help="with --coordinator: how many there are")
     add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
+    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
+
+    add = command("check", "Check every method on this device against the CPU.").add_argument
+    add("--trials", type=int, default=256, help="for each method and scene; default: 256")
 
     _add_fit(command("fit", "Fit MVDR weights to a recording."))
 
@@ -83,20 +90,6 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--remove-mean", action="store_true", help="subtract each channel's mean")
 
 
-def _tune_for_small_matrices(command: str) -> None:
-    """Defaults for the environment, which JAX reads as it starts. The user's own values stand."""
-    # Trials side by side, on one CPU device for each core, beat threads within small matrices.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if command != "train" and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(cores or 1))
-    if command == "reproduce":
-        # With 48 shapes and few trials at each, most of its time is compilation. XLA's older CPU
-        # code generator halves that, and a release without it ignores the option.
-        option = "xla_cpu_disable_new_fusion_emitters=true"
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_extra_options={option}")
-
-
 def _say(kind: str, message: Any) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
 
@@ -106,16 +99,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # A label need not fit the terminal's encoding.
         sys.stdout.reconfigure(errors="backslashreplace")
-    if "jax" not in sys.modules and args.command != "fit":
-        _tune_for_small_matrices(args.command)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            if "jax" not in sys.modules:  # Otherwise the calling program has made its own choices.
+                # Training is one long computation, which threads serve better than devices do.
+                configure(cache=not args.no_cache, cores=1 if args.command == "train" else None)
             importlib.import_module(f"jaxshrink.cli.{args.command}").run(args)
         return 0
+    except SystemExit as stop:  # A sweep raises it once it has saved its work after a SIGTERM.
+        _say("error", "terminated, with the work saved; start the same command again to resume")
+        code = stop.code if isinstance(stop.code, int) else 1
     except KeyboardInterrupt:
-        resume = "" if args.command == "fit" else "; start the same command again to resume"
+        resume = (
+            ""
+            if args.command in ("fit", "check", "scan")
+            else "; start the same command again to resume"
+        )
         _say("error", f"interrupted{resume}")
         code = 130
     except Exception as error:
@@ -123,8 +124,10 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", _explain(error))
         code = 1
-    if getattr(args, "distributed", False) or getattr(args, "coordinator", None):
-        os._exit(code)  # At a normal exit JAX would wait for peers that may be gone.
+    shared = getattr(args, "distributed", False) or getattr(args, "coordinator", None)
+    if shared or (code > 128 and argv is None):
+        sys.stdout.flush()
+        os._exit(code)  # A normal exit would wait for compilations, and for peers that may be gone.
     return code
 
 

@@ -11,6 +11,7 @@ import jax
 from jaxshrink.estimators.table import suggestion
 from jaxshrink.files import read_text
 from jaxshrink.sweeps import hosts
+from jaxshrink.sweeps.joining import join
 from jaxshrink.sweeps.runner import sweep
 
 _REQUIRED = {
@@ -51,6 +52,8 @@ def run(args: Namespace) -> None:
     spec = read_spec(args.spec)
     if args.distributed or args.coordinator:
         _join(args)
+    elif (args.processes, args.process_id, args.local_devices) != (None, None, None):
+        raise ValueError("--processes, --process-id and --local-devices need --coordinator")
     results = sweep(**spec, out=args.out)
     if not hosts.leads():
         return
@@ -67,8 +70,7 @@ def _join(args: Namespace) -> None:
         raise ValueError("give --coordinator, --processes and --process-id together")
     if args.coordinator and not 0 <= args.process_id < args.processes:
         raise ValueError(f"--process-id must be from 0 to {args.processes - 1}")
-    # JAX would listen on every interface, even when told of one address.
-    jax.distributed.initialize(*given, coordinator_bind_address=args.coordinator)
+    join(*given, args.local_devices)
     print(
         f"process {jax.process_index()} of {jax.process_count()}: if another process dies this one "
         "stops too; start the same command again to resume",

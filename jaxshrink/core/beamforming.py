@@ -6,7 +6,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, solve, whitener
-from jaxshrink.core.problem import distortionless, promote
+from jaxshrink.core.problem import distortionless
+from jaxshrink.core.snapshots import promote
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Trial
 

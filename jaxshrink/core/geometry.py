@@ -6,7 +6,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import mm
-from jaxshrink.core.problem import promote
+from jaxshrink.core.snapshots import promote
 
 _SYMMETRY = 1e-3  # Loose enough for phases computed in single precision, or read from text.
 

@@ -17,21 +17,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def mm(left: Array, right: Array) -> Array:
     """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
-    if _better_as_real(left, right):
-        return complex_product(jnp.hstack([left.real, left.imag]), right)
+    if _better_as_real(left, right):  # Gauss's three real products in place of four.
+        shared = mm(left.real + left.imag, right.real)
+        real = shared - mm(left.imag, right.real + right.imag)
+        return lax.complex(real, shared + mm(left.real, right.imag - right.real))
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
 def _better_as_real(left: Array, right: Array) -> bool:
     """XLA's real CPU kernel is the faster, once the product is large enough to repay the copies."""
-    sized = left.ndim == right.ndim == 2 and 2**14 <= left.size * right.shape[1] <= 2**26
+    sized = left.ndim == right.ndim == 2 and 2**13 <= left.size * right.shape[1] <= 2**26
     return sized and jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
-
-
-def complex_product(parts: Array, right: Array) -> Array:
-    """(X + jY)·`right` as one real product, for `parts` = [X, Y]."""
-    blocks = jnp.block([[right.real, right.imag], [-right.imag, right.real]])
-    return lax.complex(*jnp.hsplit(mm(parts, blocks), 2))
 
 
 def adjoint(matrix: Array) -> Array:
@@ -45,7 +41,10 @@ def hermitian(matrix: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """AᴴA."""
-    return mm(adjoint(rows), rows)
+    if not _better_as_real(rows.T, rows):
+        return mm(adjoint(rows), rows)
+    cross, total = mm(rows.real.T, rows.imag), rows.real + rows.imag  # Symmetry saves a third.
+    return lax.complex(mm(total.T, total) - cross - cross.T, cross - cross.T)
 
 
 def abs2(values: Array) -> Array:
@@ -68,9 +67,16 @@ def peak(values: Array, axis: int | None = None) -> Array:
     return jnp.where(size == 0, 1, size)
 
 
+def scaled(values: Array, factor: Array) -> Array:
+    """values·factor for a real factor, in real arithmetic, which unlike complex vectorises."""
+    if jnp.iscomplexobj(values):
+        return lax.complex(values.real * factor, values.imag * factor)
+    return values * factor
+
+
 def rescale(values: Array, scale: Array) -> Array:
     """values/scale for a real scale. Complex division would square the scale and overflow."""
-    return values * (1 / scale)
+    return scaled(values, 1 / scale)
 
 
 def serial_on_cpu(function: Function) -> Function:

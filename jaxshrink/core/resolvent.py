@@ -3,132 +3,171 @@
 There are two routes to the same numbers. `fast` costs O(Lr) for each α and has derivatives in α
 alone. `smooth` costs O(Lr²) and has derivatives of every order in the data as well. Values come
 from the first, and derivative rules from the second.
+
+H = AR⁻¹Aᴴ is the hat matrix. With fewer snapshots than sensors it tends to I as α → 0, so both
+routes then take the dual form I − H = α(AAᴴ + αI)⁻¹, which does not cancel.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, loaded_whitener, mm, rescale
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, loaded_whitener, mm, rescale, scaled
+from jaxshrink.core.shapes import Basis, Flag, PerRow, Rows, Scalar, Values, Vector
 from jaxshrink.core.spectrum import Spectrum, split_steering
 
 
 class Loaded(NamedTuple):
-    """R at one α, for a steering vector s. H = AR⁻¹Aᴴ is the hat matrix.
+    """R at one α, for a steering vector s. The compiler drops the fields that go unread.
 
     Attributes:
-        direction: (N,) R⁻¹s.
-        gain: () sᴴR⁻¹s.
+        direction: R⁻¹s.
+        gain: sᴴR⁻¹s.
         outputs: (L,) AR⁻¹s.
-        slack: (L,) 1 − diag(H).
-        basis: (L, r), and
-        filter: (r,): B·diag(f)·Bᴴ is H, or I − H when L < N.
-        coordinates: (r,) when L ≥ N, the u with `outputs` = B·(√f ∘ u).
-        wide: whether L < N.
-        penalty: (r,) α/(λ + α), which only the fast route has.
+        power: ‖`outputs`‖².
+        slack: 1 − diag(H), and some positive number for a row of padding.
+        spare: the sum of the kept rows' slack, L − tr H.
+        basis: B, and
+        filter: f, for which B·diag(f)·Bᴴ is H, or I − H in the dual form.
+        coordinates: (r,) outside the dual form, the u with `outputs` = B·(√f ∘ u).
+        dual: whether this is the dual form.
+        penalty: α/(λ + α), which only the fast route has.
     """
 
-    direction: Array
-    gain: Array
+    direction: Vector
+    gain: Scalar
     outputs: Array
-    slack: Array
-    basis: Array
-    filter: Array
+    power: Scalar
+    slack: PerRow
+    spare: Scalar
+    basis: Basis
+    filter: Values
     coordinates: Array
-    wide: bool
-    penalty: Array | None = None
+    dual: Any
+    penalty: Values | None = None
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Vector:
         return rescale(self.direction, self.gain)
 
 
-Resolvent = Callable[[Array], Loaded]
+Resolvent = Callable[[Scalar], Loaded]
 
 
-def slack_terms(spectrum: Spectrum) -> tuple[Array, Array]:
-    """P (L, r) and p (L,) with 1 − diag(H) = p + P·α/(λ + α), which cannot cancel as α → 0."""
-    power = abs2(spectrum.left)
-    outside = 1 - power.sum(1)
+def _slack_terms(spectrum: Spectrum) -> tuple[Float[Array, "r L"], PerRow]:
+    """P and p with 1 − diag(H) = p + α/(λ + α)·P, which cannot cancel as α → 0."""
+    power = abs2(spectrum.left.T)
+    outside = 1 - power.sum(0)
     if spectrum.wide:
         return power, jnp.zeros_like(outside)
-    if power.shape[0] == power.shape[1]:
-        # At full rank U is unitary, and what is missing is round-off from the weakest direction.
-        error = jnp.where(spectrum.values[0] > 0, outside, 0)
-        power, outside = power.at[:, 0].add(error), outside - error
+    side = len(spectrum.values)
+    if spectrum.kept is not None or len(outside) == side:
+        # Independent rows lie wholly within U's span. What seems to be outside is then round-off
+        # from the weakest direction, and goes back to it.
+        error = jnp.where((spectrum.rank >= spectrum.count) & spectrum.is_kept, outside, 0)
+        weakest = jnp.arange(side) == side - spectrum.count
+        power, outside = power + jnp.where(weakest[:, None], error[None, :], 0), outside - error
     return power, jnp.where(outside > 30 * epsilon(outside), outside, 0)
 
 
-def fast(spectrum: Spectrum, steering: Array) -> Resolvent:
+def fast(spectrum: Spectrum, steering: Vector) -> Resolvent:
     """α ↦ `Loaded`, from the spectrum alone."""
-    left, values, right = spectrum
+    left, values, right, _ = spectrum
     coordinates, rest = split_steering(spectrum, steering)
     share, null_share = abs2(coordinates), abs2(rest).sum()
-    power, outside = slack_terms(spectrum)
-    response = left * (jnp.sqrt(values) * coordinates)[None, :]
-    # One real product gives every snapshot's output and leverage; a grid of α makes it a GEMM.
-    parts = [power, response.real] + ([response.imag] if jnp.iscomplexobj(response) else [])
-    table = jnp.concatenate(parts)
+    power, outside = _slack_terms(spectrum)
+    # The outputs are real products with these tables, which a grid of α turns into GEMMs.
+    modes, column = left.T, scaled(coordinates, jnp.sqrt(values))[:, None]
+    tables = [modes.real * column.real - modes.imag * column.imag]
+    if jnp.iscomplexobj(column):
+        tables += [modes.real * column.imag + modes.imag * column.real]
 
-    def at(alpha: Array) -> Loaded:
+    def at(alpha: Scalar) -> Loaded:
         inverse = 1 / (values + alpha)
-        spread, *outputs = jnp.split(mm(table, inverse), len(parts))
+        penalty = alpha * inverse
+        outputs = [mm(inverse, table) for table in tables]
         return Loaded(
-            direction=mm(right, coordinates * inverse) + rescale(rest, alpha),
+            direction=mm(scaled(coordinates, inverse), right.T) + rescale(rest, alpha),
             gain=(share * inverse).sum() + null_share / alpha,
             outputs=lax.complex(*outputs) if len(outputs) == 2 else outputs[0],
-            slack=outside + alpha * spread,
+            power=(share * values * inverse**2).sum(),
+            slack=outside + mm(penalty, power),
+            spare=spectrum.count - spectrum.rank + jnp.where(values > 0, penalty, 0).sum(),
             basis=left,
-            filter=(alpha if spectrum.wide else values) * inverse,
+            filter=jnp.where(spectrum.dual, penalty, values * inverse),
             coordinates=coordinates * jnp.sqrt(inverse),
-            wide=spectrum.wide,
-            penalty=alpha * inverse,
+            dual=spectrum.dual,
+            penalty=penalty,
         )
 
     return at
 
 
-def _small_side(rows: Array, spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
-    """The B with BᴴB of size r, A or Aᴴ, and the frozen whitener of BᴴB + αI."""
-    tall, vectors = (adjoint(rows), spectrum.left) if spectrum.wide else (rows, spectrum.right)
-    return tall, lax.stop_gradient(vectors * lax.rsqrt(spectrum.values + alpha)[None, :])
+def in_its_form(dual: bool | Flag, function: Callable[[bool], Any]) -> Any:
+    """`function(dual)`, chosen while tracing if `dual` is known by then."""
+    if isinstance(dual, bool):
+        return function(dual)
+    return lax.cond(dual, partial(function, True), partial(function, False))
 
 
-def smooth_basis(rows: Array, spectrum: Spectrum, alpha: Array) -> tuple[Array, Array]:
-    """The differentiable B (L, r) with BBᴴ = H, or I − H when L < N, and the whitener in it."""
-    tall, known = _small_side(rows, spectrum, alpha)
-    root = loaded_whitener(tall, alpha, known)
-    return jnp.sqrt(alpha) * root if spectrum.wide else mm(rows, root), root
+def _side(rows: Rows, spectrum: Spectrum, alpha: Scalar, dual: bool) -> tuple[Array, Array]:
+    """B, which is Aᴴ in the dual form and A otherwise, and the frozen whitener of BᴴB + αI."""
+    matrix, vectors = (adjoint(rows), spectrum.left) if dual else (rows, spectrum.right)
+    return matrix, lax.stop_gradient(vectors * lax.rsqrt(spectrum.values + alpha)[None, :])
 
 
-def _smooth_solve(rows: Array, spectrum: Spectrum, alpha: Array, vector: Array) -> Array:
-    """A solve on the small side whose derivatives need only products with vectors."""
-    tall, known = _small_side(rows, spectrum, alpha)
+def _basis(rows: Rows, spectrum: Spectrum, alpha: Scalar, dual: bool) -> tuple[Basis, Array]:
+    matrix, known = _side(rows, spectrum, alpha, dual)
+    root = loaded_whitener(matrix, alpha, known)
+    return jnp.sqrt(alpha) * root if dual else mm(rows, root), root
+
+
+def smooth_basis(rows: Rows, spectrum: Spectrum, alpha: Scalar) -> Basis:
+    """The differentiable B with BBᴴ = H, or I − H where `spectrum.dual`."""
+    return in_its_form(spectrum.dual, lambda dual: _basis(rows, spectrum, alpha, dual)[0])
+
+
+def _solve(rows: Rows, spectrum: Spectrum, alpha: Scalar, dual: bool, vector: Array) -> Array:
+    """(BᴴB + αI)⁻¹·`vector`, whose derivatives need only products with vectors."""
+    matrix, known = _side(rows, spectrum, alpha, dual)
     return lax.custom_linear_solve(
-        lambda x: mm(mm(tall, x).conj(), tall).conj() + alpha * x,
+        lambda x: mm(mm(matrix, x).conj(), matrix).conj() + alpha * x,
         vector.astype(jnp.result_type(rows, vector)),
         solve=lambda _, b: mm(known, mm(adjoint(known), b)),
         transpose_solve=lambda _, b: mm(known.conj(), mm(known.T, b)),
     )
 
 
-def smooth(rows: Array, spectrum: Spectrum, steering: Array) -> Resolvent:
+def smooth(rows: Rows, spectrum: Spectrum, steering: Vector) -> Resolvent:
     """α ↦ `Loaded`, differentiable in `rows` and `steering` too. `spectrum` is that of `rows`."""
 
-    def at(alpha: Array) -> Loaded:
-        basis, root = smooth_basis(rows, spectrum, alpha)
+    def in_form(alpha: Scalar, dual: bool) -> Loaded:
+        basis, root = _basis(rows, spectrum, alpha, dual)
         diagonal, ones = abs2(basis).sum(1), jnp.ones_like(spectrum.values)
-        if spectrum.wide:
-            outputs = _smooth_solve(rows, spectrum, alpha, mm(rows, steering))
+        if dual:
+            outputs = _solve(rows, spectrum, alpha, dual, mm(rows, steering))
             direction = rescale(steering - mm(outputs.conj(), rows).conj(), alpha)
-            slack, coordinates = diagonal, ones
+            slack, coordinates = diagonal, ones.astype(outputs.dtype)
         else:
-            direction = _smooth_solve(rows, spectrum, alpha, steering)
+            direction = _solve(rows, spectrum, alpha, dual, steering)
             outputs = mm(rows, direction)
             slack, coordinates = 1 - diagonal, mm(steering.conj(), root).conj()
-        gain = abs2(outputs).sum() + abs2(direction * jnp.sqrt(alpha)).sum()
-        return Loaded(direction, gain, outputs, slack, basis, ones, coordinates, spectrum.wide)
+        power = abs2(outputs).sum()
+        return Loaded(
+            direction=direction,
+            gain=power + abs2(direction * jnp.sqrt(alpha)).sum(),
+            outputs=outputs,
+            power=power,
+            slack=jnp.where(spectrum.is_kept, slack, 1),
+            spare=jnp.where(spectrum.is_kept, slack, 0).sum(),
+            basis=basis,
+            filter=ones,
+            coordinates=coordinates,
+            dual=dual,
+        )
 
-    return at
+    return lambda alpha: in_its_form(spectrum.dual, partial(in_form, alpha))

@@ -4,73 +4,112 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jaxtyping import Inexact
 
-from jaxshrink.core.linalg import (
-    adjoint,
-    eigh,
-    epsilon,
-    gram,
-    is_single,
-    mm,
-    rescale,
-    svd,
-)
+from jaxshrink.core.linalg import adjoint, eigh, epsilon, gram, is_single, mm, rescale, scaled, svd
+from jaxshrink.core.precision import double_precision
+from jaxshrink.core.shapes import Basis, Count, Flag, RowMask, Rows, Scalar, Values, Vector
 
 
 class Spectrum(NamedTuple):
     """A = U·diag(√λ)·Vᴴ for rows A (L, N), with r = min(L, N) eigenvalues λ in rising order.
 
     Eigenvalues at the level of round-off are exactly zero. The square one of U and V (V when
-    L = N) is unitary; the other has zero columns where λ is zero.
+    L = N) is unitary; the other has zero columns where λ is zero. If `kept` is not None, the rows
+    after that many are padding.
     """
 
-    left: Array
-    values: Array
-    right: Array
+    left: Basis
+    values: Values
+    right: Inexact[Array, "N r"]
+    kept: Array | None = None
 
     @property
     def wide(self) -> bool:
-        """Whether there are fewer snapshots than sensors."""
+        """Whether there are fewer rows than sensors, padding included."""
         return len(self.left) < len(self.right)
 
     @property
-    def rank(self) -> Array:
+    def rank(self) -> Scalar:
         return (self.values > 0).sum(dtype=self.values.dtype)
 
+    @property
+    def count(self) -> Count:
+        return len(self.left) if self.kept is None else self.kept
 
-def decompose(rows: Array) -> Spectrum:
+    @property
+    def is_kept(self) -> RowMask:
+        return jnp.arange(len(self.left)) < self.count
+
+    @property
+    def dual(self) -> bool | Flag:
+        """Whether the kept rows are fewer than the sensors, and U spans all of them.
+
+        Then I − H has a form without cancellation. A mask makes this a traced value.
+        """
+        if self.wide or self.kept is None:
+            return self.wide
+        return (self.kept < len(self.right)) & (self.rank >= self.kept)
+
+
+def decompose(rows: Rows, kept: Array | None = None) -> Spectrum:
     """The frozen spectrum of `rows`, computed on the smaller side.
 
     The Gram matrix squares the condition number. Double precision can afford that, and its
-    eigendecomposition is faster than an SVD. Single precision cannot.
+    eigendecomposition is faster than an SVD. Single precision cannot, so it takes the SVD. GPUs
+    run that one matrix at a time, so they form the Gram matrix in double precision instead.
     """
     rows = lax.stop_gradient(rows)
     wide = rows.shape[0] < rows.shape[1]
     tall = adjoint(rows) if wide else rows
-    round_off = max(tall.shape[1], 8) * epsilon(rows)
+    side = tall.shape[1]
+    most = side if kept is None else jnp.minimum(side, kept)
+    round_off = jnp.maximum(most, 8).astype(rows.real.dtype) * epsilon(rows)
     if is_single(rows):
-        long, singular, short = svd(tall)
-        long, singular, short = long[:, ::-1], singular[::-1], adjoint(short)[:, ::-1]
-        null = singular <= round_off * singular[-1]
-        values = singular**2
+        on_gpus = dict.fromkeys(("cuda", "rocm"), by_double_gram)
+        long, values, short = lax.platform_dependent(tall, default=by_svd, **on_gpus)
+        round_off **= 2
     else:
-        short, values = eigh(gram(tall))
-        null = values <= round_off * values[-1]
-        long = rescale(mm(tall, short), jnp.sqrt(jnp.where(null, 1, values))[None, :])
-    long, values = jnp.where(null[None, :], 0, long), jnp.where(null, 0, values)
-    return Spectrum(short, values, long) if wide else Spectrum(long, values, short)
+        long, values, short = by_gram(tall)
+    null = (jnp.arange(side) < side - most) | (values <= round_off * values[-1])
+    long, values = _zero_rows(long, null).T, jnp.where(null, 0, values)
+    return Spectrum(short, values, long, kept) if wide else Spectrum(long, values, short, kept)
 
 
-def tracked_values(rows: Array, spectrum: Spectrum) -> Array:
+# The three routes give Uᵀ, λ and V of a tall matrix. U is transposed as a grid's products read it.
+
+
+def by_gram(tall: Array) -> tuple[Array, Array, Array]:
+    short, values = eigh(gram(tall))
+    lengths = jnp.sqrt(jnp.maximum(values, epsilon(values) ** 2 * values[-1]))
+    return rescale(mm(short.T, tall.T), lengths[:, None]), values, short
+
+
+def by_svd(tall: Array) -> tuple[Array, Array, Array]:
+    long, singular, short = svd(tall)
+    return long.T[::-1], singular[::-1] ** 2, adjoint(short)[:, ::-1]
+
+
+def by_double_gram(tall: Array) -> tuple[Array, Array, Array]:
+    with double_precision(True):
+        long, values, short = by_gram(tall.astype(jnp.promote_types(tall.dtype, jnp.float64)))
+        return long.astype(tall.dtype), values.astype(tall.real.dtype), short.astype(tall.dtype)
+
+
+def _zero_rows(matrix: Array, which: Array) -> Array:
+    return scaled(matrix, jnp.where(which, 0, 1).astype(matrix.real.dtype)[:, None])
+
+
+def tracked_values(rows: Rows, spectrum: Spectrum) -> Values:
     """The eigenvalues with dλ = 2√λ·Re(uᴴ·dA·v): right, ties or not, in a symmetric function."""
-    left, values, right = lax.stop_gradient(spectrum)
+    left, values, right, _ = lax.stop_gradient(spectrum)
     change = (left.conj() * mm(rows - lax.stop_gradient(rows), right)).real.sum(0)
     return values + 2 * jnp.sqrt(values) * change
 
 
-def split_steering(spectrum: Spectrum, steering: Array) -> tuple[Array, Array]:
-    """The coordinates Vᴴs (r,), and the part of s (N,) that V does not reach."""
+def split_steering(spectrum: Spectrum, steering: Vector) -> tuple[Inexact[Array, " r"], Vector]:
+    """The coordinates Vᴴs, and the part of s that V does not reach."""
     coordinates = mm(adjoint(spectrum.right), steering)
     if spectrum.wide:
         return coordinates, steering - mm(spectrum.right, coordinates)
-    return coordinates, jnp.zeros_like(coordinates)
+    return coordinates, jnp.zeros_like(steering, coordinates.dtype)

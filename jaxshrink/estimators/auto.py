@@ -1,25 +1,24 @@
 """The method `auto`: test the paper's two assumptions on the data, and choose accordingly.
 
 Both tests look at the hat matrix H of the snapshots' directions, loaded to half their rank. That
-whitens the strong interferers, so that no single one decides the outcome.
+whitens the strong interferers, so that no single one decides the outcome. The choice is carried out
+by `batching.dispatch`, which runs each method only on the problems that take it.
 """
 
-from functools import partial
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import polygamma
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, gram, peak, rescale
-from jaxshrink.core.problem import Block, Frame, check_shapes, promote, unit_rows
+from jaxshrink.core.problem import Frame, unit_rows
+from jaxshrink.core.snapshots import Block, Data, Parts, admit
 from jaxshrink.core.spectrum import decompose
-from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.learned.estimator import learned
-from jaxshrink.estimators.s2cm import s2cm_cv
-from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.tuning.loading import loading_for_freedom
 from jaxshrink.tuning.tyler import Balance, live_rows
 
@@ -28,7 +27,6 @@ _LAGS = (1, 2, 3)
 _FALSE_ALARM = {"complex": 9.0, "real": 14.7}  # Squared scores that noise passes once in 8,000.
 _TEXTURE = 0.15  # The variance of log power at which the STE starts to pay for its cost.
 _LEARNED_SENSORS, _LEARNED_RATIO = 128, 40  # The N and L/N up to which the model is tested.
-_FUNCTIONS: dict[str, Any] = {"s2cm-cv": s2cm_cv, "ste-cv2": ste_cv2}
 
 
 class Diagnosis(NamedTuple):
@@ -40,6 +38,8 @@ class Diagnosis(NamedTuple):
         deficient: whether the rank is below min(L, N), as for data without noise.
         score: the strongest serial correlation, in standard errors.
         texture: the variance of log power that Gaussian data would not explain.
+        familiar: whether N and L/N are in the range where the learned model is tested.
+        kept: the number of snapshots.
     """
 
     correlated: Array
@@ -47,24 +47,25 @@ class Diagnosis(NamedTuple):
     deficient: Array
     score: Array
     texture: Array
+    familiar: Array
+    kept: Array
 
-    @property
-    def choice(self) -> Array:
-        """The place in `candidates` that suits the data."""
-        code = 2 * self.heavy.astype(int) + self.correlated.astype(int)
-        return jnp.where(code > 0, code + 1, self.deficient.astype(int))
+
+class Choice(NamedTuple):
+    method: str
+    block: Block
 
 
 @jax.jit
-def diagnose(snapshots: Array, target: Array | None = None) -> Diagnosis:
+def diagnose(snapshots: Data, target: ArrayLike | None = None) -> Diagnosis:
     """Test snapshots (L, N) for serial correlation and heavy tails."""
-    snapshots, target = lax.stop_gradient(promote(snapshots, target))
-    frame, real = Frame.of(target, snapshots), not jnp.iscomplexobj(snapshots)
-    rows, _ = unit_rows(snapshots, frame)
-    spectrum = decompose(rows)
+    data, _, matrix = lax.stop_gradient(admit(snapshots, None, target=target))
+    frame, real = Frame.of(matrix, data.rows), not jnp.iscomplexobj(data.rows)
+    rows, _ = unit_rows(data.rows, frame)
+    spectrum = decompose(rows, data.kept)
     values = spectrum.values
-    own = loading_for_freedom(values, spectrum.rank / 2, len(values) - spectrum.rank / 2)
-    basis = Balance.of(spectrum, own).basis
+    log_loading = loading_for_freedom(values, spectrum.rank / 2, spectrum.rank / 2)
+    basis = Balance.of(spectrum, log_loading).basis
     leverage, live = abs2(basis).sum(1), live_rows(rows)
     count = live.sum(dtype=values.dtype)
     enough = count >= _FEWEST
@@ -80,38 +81,43 @@ def diagnose(snapshots: Array, target: Array | None = None) -> Diagnosis:
 
     # A Gaussian snapshot's held-out distance is close to a Gamma variable, whose shape is the
     # number of directions that the snapshots spread over. Any further scatter is texture.
-    size = peak(snapshots, axis=1)
-    power = abs2(frame.rows(rescale(snapshots.conj(), size))).sum(1) * leverage / (1 - leverage)
+    size = peak(data.rows, axis=1)
+    power = abs2(frame.rows(rescale(data.rows.conj(), size))).sum(1) * leverage / (1 - leverage)
     logs = jnp.where(live, jnp.log(power) + 2 * jnp.log(size[:, 0]), 0)
     scatter = (jnp.where(live, logs - logs.sum() / count, 0) ** 2).sum() / (count - 1)
     shape = 1 / chance(rescale(basis, jnp.sqrt(jnp.where(live, leverage, 1))[:, None]))
     gaussian = polygamma(1, 1 / (1 / shape + 1 / count) / (2 if real else 1))
     texture = jnp.nan_to_num(scatter - gaussian)
     heavy = enough & (texture > _TEXTURE + 4 * gaussian * jnp.sqrt(2 / count))
-    deficient = spectrum.rank < jnp.minimum(count, rows.shape[1])
-    return Diagnosis(correlated, heavy, deficient, jnp.sqrt(squared), texture)
+    deficient = spectrum.rank < jnp.minimum(count, data.sensors)
+    familiar = (data.sensors <= _LEARNED_SENSORS) & (count <= _LEARNED_RATIO * data.sensors)
+    score, kept = jnp.sqrt(squared), jnp.asarray(data.count)
+    return Diagnosis(correlated, heavy, deficient, score, texture, familiar, kept)
 
 
-def candidates(
-    shape: tuple[int, ...], has_target: bool, block: Block, persymmetric: bool
-) -> list[tuple[str, Block]]:
-    """The (method, block) for: plain data; deficient; correlated; heavy; heavy and correlated."""
-    count, sensors = shape
+def candidates(options: Mapping[str, Any], has_target: bool) -> list[Choice]:
+    """The choices for data that are: plain; unusual; correlated; heavy; heavy and correlated."""
+    block = options.get("block")
     # Quarters leave most of the data to train on, halves also guard against drift, and the two
     # together are steadier than either.
-    runs = block or (max(1, -(-count // 4)), -(-count // 2))
-    known = sensors <= _LEARNED_SENSORS and count <= _LEARNED_RATIO * sensors
-    plain = "learned" if known and not (has_target or block or persymmetric) else "s2cm-cv"
+    runs = block or (Parts(4), Parts(2))
+    plain = "s2cm-cv" if has_target or block or options.get("persymmetric") else "learned"
     return [
-        (plain, block),
-        ("s2cm-cv", block),
-        ("s2cm-cv", runs),
-        ("ste-cv2", block),
-        ("ste-cv2", runs),
+        Choice(plain, block),
+        Choice("s2cm-cv", block),
+        Choice("s2cm-cv", runs),
+        Choice("ste-cv2", block),
+        Choice("ste-cv2", runs),
     ]
 
 
-def explain(diagnosis: Diagnosis, method: str, block: Block) -> str:
+def pick(found: Any) -> np.ndarray:
+    """The place in `candidates` that suits each `Diagnosis` of a batch."""
+    code = 2 * found.heavy + found.correlated
+    return np.where(code > 0, code + 1, found.deficient | ~found.familiar)
+
+
+def explain(diagnosis: Diagnosis, choice: Choice) -> str:
     """Why `auto` chose as it did, in words."""
     serial = f"serial correlation of {diagnosis.score:.1f} standard errors"
     texture = f"excess variance of log power {max(diagnosis.texture, 0):.2f}"
@@ -121,30 +127,7 @@ def explain(diagnosis: Diagnosis, method: str, block: Block) -> str:
     ]
     if diagnosis.deficient:
         findings.append("a rank below min(L, N)")
-    lengths = " and ".join(map(str, block)) if isinstance(block, tuple) else block
-    blocks = f", leaving out blocks of {lengths}" if block else ""
-    return f"chose {method}{blocks}, because the data show {', '.join(findings)}"
-
-
-@partial(jax.jit, static_argnames=("block", "persymmetric"))
-def auto(
-    snapshots: ArrayLike,
-    steering: ArrayLike,
-    target: ArrayLike | None = None,
-    *,
-    block: Block = None,
-    persymmetric: bool = False,
-) -> Estimate:
-    """The `Estimate` of the method that `diagnose` points to, for snapshots (L, N)."""
-    y, s, t = promote(snapshots, steering, target)
-    check_shapes(y, s, target=t)
-
-    def run(method: str, block: Block) -> Estimate:
-        if method == "learned":
-            return learned(y, s)
-        return _FUNCTIONS[method](y, s, t, block=block, persymmetric=persymmetric)
-
-    choices = candidates(y.shape, t is not None, block, persymmetric)
-    distinct = list(dict.fromkeys(choices))
-    branch = jnp.array([distinct.index(choice) for choice in choices])[diagnose(y, t).choice]
-    return lax.switch(branch, [partial(run, *choice) for choice in distinct])
+    given = choice.block if isinstance(choice.block, tuple) else [choice.block]
+    lengths = [-(-diagnosis.kept // n.number) if isinstance(n, Parts) else n for n in given]
+    blocks = f", leaving out blocks of {' and '.join(map(str, lengths))}" if choice.block else ""
+    return f"chose {choice.method}{blocks}, because the data show {', '.join(findings)}"

@@ -12,13 +12,16 @@ from jaxshrink.tuning.implicit import computed_as, root_of
 from jaxshrink.tuning.search import find_root
 
 
-def with_gain_floor(estimate: Estimate, steering: Array, floor_db: Array | float) -> Estimate:
+def with_gain_floor(
+    estimate: Estimate, steering: Array, floor_db: Array | float, channels: Array | None = None
+) -> Estimate:
     """Shrink `estimate` on towards (tr Σ/N)·I, just until 10·log10(1/‖w‖²) ≥ `floor_db`.
 
     The gain is that for ‖s‖² = N. It rises steadily with diagonal loading, to 10·log10 N, whatever
     the estimator or target. With the default target the result is the same S²CM at a larger ρ.
+    The mean is over the `channels` (N,) that count, but the N of the gain includes them all.
     """
-    sensors, mean = len(steering), jnp.diagonal(estimate.covariance).real.mean()
+    sensors, mean = len(steering), jnp.diagonal(estimate.covariance).real.mean(where=channels)
     matrix, look = rescale(estimate.covariance, mean), rescale(steering, peak(steering))
     # Aim a hair above the floor, so that rounding cannot leave the gain just below it.
     wanted = jnp.asarray(floor_db, mean.dtype) * (jnp.log(10.0) / 10) + 20 * epsilon(mean)

@@ -10,15 +10,9 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import hermitian, peak
-from jaxshrink.core.problem import (
-    Block,
-    Frame,
-    check_shapes,
-    folds,
-    promote,
-    sample_covariance,
-    sample_rows,
-)
+from jaxshrink.core.problem import Frame, sample_covariance, sample_rows
+from jaxshrink.core.shapes import Matrix, Scalar, Vector
+from jaxshrink.core.snapshots import Block, Data, Snapshots, admit, folds
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Curve, Estimate, direct_estimate
 from jaxshrink.tuning import loading
@@ -29,20 +23,19 @@ from jaxshrink.tuning.loading import Range, Ridge, rho_of
 class Sample(NamedTuple):
     """A decomposed S²CM problem, for which logit ρ = log(loading of `ridge`) + `unit`."""
 
-    snapshots: Array
-    steering: Array
-    target: Array | None
+    data: Snapshots
+    steering: Vector
+    target: Matrix | None
     frame: Frame
     ridge: Ridge
-    amplitude: Array
+    amplitude: Scalar
 
     @classmethod
-    def of(cls, snapshots: ArrayLike, steering: ArrayLike, target: ArrayLike | None) -> "Sample":
-        y, s, t = promote(snapshots, steering, target)
-        check_shapes(y, s, target=t)
-        frame = Frame.of(t, y)
-        rows, amplitude = sample_rows(y, frame)
-        return cls(y, s, t, frame, Ridge(rows, decompose(rows), frame.steering(s)), amplitude)
+    def of(cls, data: Snapshots, steering: Vector, target: Matrix | None = None) -> "Sample":
+        frame = Frame.of(target, data.rows)
+        rows, amplitude = sample_rows(data, frame)
+        ridge = Ridge(rows, decompose(rows, data.kept), frame.steering(steering))
+        return cls(data, steering, target, frame, ridge, amplitude)
 
     @property
     def unit(self) -> Array:
@@ -53,7 +46,7 @@ class Sample(NamedTuple):
     def estimate(self, log_odds: Array, curve: Curve | None = None) -> Estimate:
         """The S²CM beamformer at logit ρ = `log_odds`."""
         direction = loading.loaded_weights(self.ridge, jnp.exp(log_odds - self.unit))
-        covariance = _mix(self.snapshots, self.target, rho_of(-log_odds), rho_of(log_odds))
+        covariance = _mix(self.data, self.target, rho_of(-log_odds), rho_of(log_odds))
         weights = self.frame.weights(direction, self.steering)
         return direct_estimate(weights, covariance, rho_of(log_odds), curve)
 
@@ -65,7 +58,7 @@ class Sample(NamedTuple):
         record: bool = False,
     ) -> Estimate:
         """The S²CM beamformer at the ρ that minimises `criterion`."""
-        points = loading.log_loadings(grid, self.snapshots)
+        points = loading.grid_log_odds(grid, self.amplitude)
         bounds = Range(grid=None if points is None else points - self.unit)
         minimum = loading.choose(criterion, self.ridge, bounds, refine)
         rho = rho_of(bounds.points(self.ridge.spectrum.values) + self.unit)
@@ -83,21 +76,29 @@ class Sample(NamedTuple):
         return costs * (self.amplitude / peak(self.steering)) ** 2
 
 
-def _mix(snapshots: Array, target: Array | None, kept: Array, rho: Array) -> Array:
-    sample = sample_covariance(snapshots)
+def _mix(data: Snapshots, target: Matrix | None, remainder: Scalar, rho: Scalar) -> Matrix:
+    """(1 − ρ)S + ρT. The `remainder` 1 − ρ comes apart, since it can be below ρ's round-off."""
+    sample = sample_covariance(data)
     if target is None:
-        target = jnp.diagonal(sample).real.mean() * jnp.eye(len(sample), dtype=rho.dtype)
-    return kept * sample + rho * hermitian(target)
+        target = jnp.trace(sample).real / data.sensors * jnp.eye(len(sample), dtype=rho.dtype)
+    return remainder * sample + rho * hermitian(target)
 
 
 @jax.jit
-def s2cm(snapshots: ArrayLike, rho: ArrayLike, target: ArrayLike | None = None) -> Array:
+def s2cm(
+    snapshots: Data,
+    rho: ArrayLike,
+    target: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+) -> Array:
     """The shrinkage sample covariance (1 − ρ)S + ρT, where S = Yᵀ·conj(Y)/L.
 
     Args:
         snapshots: (L, N), one snapshot a row.
         rho: () the shrinkage factor, in [0, 1].
         target: (N, N) positive definite. The default is (tr S/N)·I.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         (N, N) covariance.
@@ -105,21 +106,21 @@ def s2cm(snapshots: ArrayLike, rho: ArrayLike, target: ArrayLike | None = None) 
     >>> js.s2cm(jnp.array([[2.0, 0.0], [2.0, 0.0]]), 0.5).tolist()
     [[3.0, 0.0], [0.0, 1.0]]
     """
-    y, t = promote(snapshots, target)
-    check_shapes(y, target=t)
-    rho = loading.scalar_rho(rho, y)
-    return _mix(y, t, 1 - rho, rho)
+    data, _, matrix = admit(snapshots, mask, target=target)
+    rho = loading.scalar_rho(rho, data.rows)
+    return _mix(data, matrix, 1 - rho, rho)
 
 
 @partial(jax.jit, static_argnames=("block", "persymmetric"))
 def cv_cost(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     rho: ArrayLike,
     target: ArrayLike | None = None,
     *,
     block: Block = None,
     persymmetric: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Array:
     """J_CV: the mean power that each snapshot leaves in the S²CM beamformer of the others.
 
@@ -131,6 +132,7 @@ def cv_cost(
         block: leave out runs of this many snapshots; the last run may be shorter. A tuple of
             lengths gives the geometric mean of their costs.
         persymmetric: average forward and backward, and leave out a snapshot with its mirror.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         (...) costs.
@@ -138,15 +140,19 @@ def cv_cost(
     >>> js.cv_cost(snapshots, steering, jnp.array([1e-4, 1e-2])).shape
     (2,)
     """
-    snapshots, blocks = folds(snapshots, block, persymmetric)
-    return Sample.of(snapshots, steering, target).cost(
-        cross_validation(len(snapshots), blocks), rho
-    )
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, cuts = folds(data, block, persymmetric)
+    return Sample.of(data, look, matrix).cost(cross_validation(data.count, cuts), rho)
 
 
 @jax.jit
 def ae_cost(
-    snapshots: ArrayLike, steering: ArrayLike, rho: ArrayLike, target: ArrayLike | None = None
+    snapshots: Data,
+    steering: ArrayLike,
+    rho: ArrayLike,
+    target: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
 ) -> Array:
     """J_AE: the large-system limit of `cv_cost`, wᴴSw / (1 − tr(S(S + αT)⁻¹)/L)².
 
@@ -155,6 +161,7 @@ def ae_cost(
         steering: (N,).
         rho: (...) shrinkage factors in (0, 1), with α = ρ(L − 1)/(L(1 − ρ)).
         target: (N, N) positive definite. The default is (tr S/N)·I.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         (...) costs.
@@ -162,13 +169,14 @@ def ae_cost(
     >>> bool(js.ae_cost(snapshots, steering, 1e-4) < js.ae_cost(snapshots, steering, 0.5))
     True
     """
-    snapshots, _ = folds(snapshots, None, False)
-    return Sample.of(snapshots, steering, target).cost(asymptotic(len(snapshots)), rho)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, _ = folds(data)
+    return Sample.of(data, look, matrix).cost(asymptotic(data.count), rho)
 
 
 @partial(jax.jit, static_argnames=("block", "persymmetric", "refine", "record"))
 def s2cm_cv(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
@@ -177,6 +185,7 @@ def s2cm_cv(
     grid: ArrayLike | None = None,
     refine: bool = True,
     record: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """S²CM-CV, Algorithm 1: the S²CM at the ρ that minimises `cv_cost`.
 
@@ -190,6 +199,7 @@ def s2cm_cv(
         grid: (G,) values of ρ to search, in place of a log-spaced grid read from the spectrum.
         refine: find the minimum between the grid's points too.
         record: fill in `.curve`.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         An `Estimate` with weights (N,) and covariance (N, N).
@@ -198,20 +208,22 @@ def s2cm_cv(
     >>> estimate.weights.shape, int(estimate.status)
     ((20,), 0)
     """
-    snapshots, blocks = folds(snapshots, block, persymmetric)
-    criterion = cross_validation(len(snapshots), blocks)
-    return Sample.of(snapshots, steering, target).tune(criterion, grid, refine, record)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, cuts = folds(data, block, persymmetric)
+    criterion = cross_validation(data.count, cuts)
+    return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)
 
 
 @partial(jax.jit, static_argnames=("refine", "record"))
 def s2cm_ae(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
     grid: ArrayLike | None = None,
     refine: bool = True,
     record: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """S²CM-AE, Algorithm 2: the S²CM at the ρ that minimises `ae_cost`.
 
@@ -221,6 +233,7 @@ def s2cm_ae(
     >>> bool(0 < js.s2cm_ae(snapshots, steering).rho < 0.01)
     True
     """
-    snapshots, _ = folds(snapshots, None, False)
-    criterion = asymptotic(len(snapshots))
-    return Sample.of(snapshots, steering, target).tune(criterion, grid, refine, record)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, _ = folds(data)
+    criterion = asymptotic(data.count)
+    return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)

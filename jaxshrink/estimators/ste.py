@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
@@ -20,54 +20,77 @@ from jaxshrink.core.linalg import (
     rescale,
     whitener,
 )
-from jaxshrink.core.problem import Block, Frame, check_shapes, folds, promote, unit_rows
+from jaxshrink.core.problem import Frame, unit_rows
+from jaxshrink.core.shapes import Matrix, PerRow, Rows, Scalar, Vector
+from jaxshrink.core.snapshots import Block, Data, Snapshots, admit, folds
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
 from jaxshrink.tuning import loading, tyler
-from jaxshrink.tuning.coupled import MARGIN, lowest_log_loading, solve_coupled
+from jaxshrink.tuning.coupled import MARGIN, lowest_log_odds, solve_coupled
 from jaxshrink.tuning.criteria import Criterion, asymptotic, cross_validation
 from jaxshrink.tuning.fixed_point import Solution
 from jaxshrink.tuning.loading import Range, Ridge, rho_of
+from jaxshrink.tuning.tyler import MAX_STEPS, Limits
 
-MAX_STEPS = 200
 _OPTIONS = ("max_steps", "accelerate", "refine", "record")
 
 
 class Directions(NamedTuple):
-    """An STE problem: `rows` of unit length in the target's frame, and `plain` in the caller's."""
+    """An STE problem: `data` of unit length in the target's frame, and `plain` in the caller's."""
 
-    rows: Array
-    plain: Array
-    target: Array
+    data: Snapshots
+    plain: Rows
+    target: Matrix
     frame: Frame
 
     @classmethod
-    def of(cls, snapshots: Array, target: Array | None) -> "Directions":
-        frame = Frame.of(target, snapshots)
-        identity = jnp.eye(snapshots.shape[1], dtype=snapshots.real.dtype)
-        return cls(*unit_rows(snapshots, frame), identity if target is None else target, frame)
+    def of(cls, data: Snapshots, target: Matrix | None) -> "Directions":
+        frame = Frame.of(target, data.rows)
+        rows, plain = unit_rows(data.rows, frame)
+        identity = jnp.eye(rows.shape[1], dtype=rows.real.dtype)
+        return cls(data._replace(rows=rows), plain, identity if target is None else target, frame)
 
-    def covariance(self, log_weights: Array, log_loading: Array) -> Array:
+    @property
+    def rows(self) -> Rows:
+        return self.data.rows
+
+    def covariance(self, log_weights: PerRow, log_odds: Scalar) -> Matrix:
         scatter = gram(tyler.weighted(self.plain, log_weights))
-        return rho_of(-log_loading) * scatter + rho_of(log_loading) * hermitian(self.target)
+        return rho_of(-log_odds) * scatter + rho_of(log_odds) * hermitian(self.target)
 
-    def solve(
-        self,
-        log_loading: Array,
-        tol: float | None = None,
-        max_steps: int = MAX_STEPS,
-        accelerate: bool = True,
-    ) -> Solution:
+    def solve(self, log_odds: Scalar, limits: Limits) -> Solution:
         """The STE at logit ρ: differentiable log weights in `point`, their spectrum in `aux`."""
-        solution = tyler.solve_at_rho(self.rows, log_loading, tol, max_steps, accelerate)
-        spectrum = decompose(tyler.weighted(self.rows, solution.point))
-        point = tyler.track(self.rows, log_loading, solution.point, spectrum)
+        solution = tyler.solve_at_rho(self.data, log_odds, limits)
+        spectrum = decompose(tyler.weighted(self.rows, solution.point), self.data.kept)
+        point = tyler.track(self.data, log_odds, solution.point, spectrum)
         return solution._replace(point=point, aux=spectrum)
+
+    def retune(
+        self,
+        criterion: Criterion,
+        steering: Vector,
+        limits: Limits,
+        *,
+        grid: ArrayLike | None,
+        refine: bool,
+        record: bool,
+    ) -> Estimate:
+        """The beamformer of Algorithms 4 and 5, which minimise `criterion` at every step."""
+        log_odds, solution, curve, history = solve_coupled(
+            criterion,
+            self.data,
+            self.frame.steering(steering),
+            limits,
+            grid=loading.grid_log_odds(grid, self.rows),
+            refine=refine,
+            covariance=lax.stop_gradient(self).covariance if record else None,
+        )
+        return self.estimate(steering, log_odds, solution, curve if record else None, history)
 
     def estimate(
         self,
-        steering: Array,
-        log_loading: Array,
+        steering: Vector,
+        log_odds: Scalar,
         solution: Solution,
         curve: Curve | None = None,
         history: History | None = None,
@@ -77,17 +100,17 @@ class Directions(NamedTuple):
         ridge = Ridge(
             tyler.weighted(self.rows, log_weights), spectrum, self.frame.steering(steering)
         )
-        weights = self.frame.weights(loading.loaded_weights(ridge, jnp.exp(log_loading)), steering)
-        covariance, rho = self.covariance(log_weights, log_loading), rho_of(log_loading)
+        weights = self.frame.weights(loading.loaded_weights(ridge, jnp.exp(log_odds)), steering)
+        covariance, rho = self.covariance(log_weights, log_odds), rho_of(log_odds)
         status = finite_status(weights, status)
         return Estimate(weights, covariance, rho, steps, residual, status, curve, history)
 
-    def plug_in_rows(self, plug_in: Array | None) -> Array:
+    def plug_in_rows(self, plug_in: Matrix | None) -> Rows:
         """The rows q/√L of Algorithm 3, where q = y/√(yᴴR̂⁻¹y/N) and tr(T⁻¹R̂) = N."""
-        rows, sensors, live = self.rows, self.rows.shape[1], tyler.live_rows(self.rows)
+        rows, sensors, live = self.rows, self.data.sensors, tyler.live_rows(self.rows)
         count = live.sum(dtype=rows.real.dtype)
         if plug_in is None:
-            distance = _leverage(rows) * count / sensors  # The NSCM, pseudo-inverted if singular.
+            distance = _leverage(self.data) * count / sensors  # By the NSCM's pseudo-inverse.
         else:
             matrix = hermitian(rescale(plug_in, peak(plug_in)))
             matrix = self.frame.rows(adjoint(self.frame.rows(matrix)))
@@ -95,25 +118,27 @@ class Directions(NamedTuple):
         return rows * jnp.sqrt(sensors / (count * jnp.where(live, distance, 1)))[:, None]
 
 
-def _leverage(rows: Array) -> Array:
-    """The diagonal of the projector onto the column space of `rows`."""
-    spectrum = decompose(rows)
+def _leverage(data: Snapshots) -> PerRow:
+    """The diagonal of the projector onto the column space of the rows."""
+    rows, spectrum = data.rows, decompose(data.rows, data.kept)
     live = (spectrum.values > 0)[None, :]
     if spectrum.wide:
         return (abs2(spectrum.left) * live).sum(1)
     known = spectrum.right * jnp.where(live, lax.rsqrt(spectrum.values)[None, :], 0)
-    return abs2(mm(rows, loaded_whitener(rows, jnp.zeros((), rows.real.dtype), known))).sum(1)
+    root = loaded_whitener(rows, jnp.zeros((), rows.real.dtype), known)
+    return jnp.where(spectrum.dual, 1, abs2(mm(rows, root)).sum(1))
 
 
 @partial(jax.jit, static_argnames=("max_steps", "accelerate"))
 def ste(
-    snapshots: ArrayLike,
+    snapshots: Data,
     rho: ArrayLike,
     target: ArrayLike | None = None,
     tol: float | None = None,
     max_steps: int = MAX_STEPS,
     *,
     accelerate: bool = True,
+    mask: ArrayLike | None = None,
 ) -> Scatter:
     """The solution of Σ = (1 − ρ)(N/L)·Σₗ yₗyₗᴴ/(yₗᴴΣ⁻¹yₗ) + ρT.
 
@@ -129,6 +154,7 @@ def ste(
             in single precision.
         max_steps: the step limit.
         accelerate: False runs the paper's plain iteration, from Σ = T.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         A `Scatter` with the covariance (N, N), steps, residual and status.
@@ -136,18 +162,17 @@ def ste(
     >>> int(js.ste(snapshots, 0.3).status), js.Status(js.ste(snapshots[:10], 0.3).status).name
     (0, 'NO_SOLUTION')
     """
-    y, t = promote(snapshots, target)
-    check_shapes(y, target=t)
-    problem = Directions.of(y, t)
-    log_loading = logit(loading.below_one(loading.scalar_rho(rho, y)))
-    log_weights, _, steps, residual, status = problem.solve(log_loading, tol, max_steps, accelerate)
-    covariance = problem.covariance(log_weights, log_loading)
+    data, _, matrix = admit(snapshots, mask, target=target)
+    problem, limits = Directions.of(data, matrix), Limits(tol, max_steps, accelerate)
+    log_odds = logit(loading.below_one(loading.scalar_rho(rho, data.rows)))
+    log_weights, _, steps, residual, status = problem.solve(log_odds, limits)
+    covariance = problem.covariance(log_weights, log_odds)
     return Scatter(covariance, steps, residual, finite_status(covariance, status))
 
 
 @partial(jax.jit, static_argnames=("block", "persymmetric", *_OPTIONS))
 def ste_cv1(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
@@ -160,6 +185,7 @@ def ste_cv1(
     max_steps: int = MAX_STEPS,
     accelerate: bool = True,
     record: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """STE-CV-I, Algorithm 3: cross-validate once on snapshots normalised by a plug-in estimate.
 
@@ -175,22 +201,22 @@ def ste_cv1(
     >>> int(js.ste_cv1(snapshots, steering, plug_in=covariance).status)
     0
     """
-    snapshots, blocks = folds(snapshots, block, persymmetric)
-    y, s, t, prior = promote(snapshots, steering, target, plug_in)
-    check_shapes(y, s, target=t, plug_in=prior)
-    problem = Directions.of(y, t)
+    data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
+    data, cuts = folds(data, block, persymmetric)
+    problem = Directions.of(data, matrix)
     rows = problem.plug_in_rows(prior)
-    ridge = Ridge(rows, decompose(rows), problem.frame.steering(s))
-    bounds = Range(MARGIN, loading.log_loadings(grid, y), lowest_log_loading(ridge.spectrum))
-    minimum = loading.choose(cross_validation(len(y), blocks), ridge, bounds, refine)
+    ridge = Ridge(rows, decompose(rows, data.kept), problem.frame.steering(look))
+    floor = lowest_log_odds(ridge.spectrum, data.sensors)
+    bounds = Range(MARGIN, loading.grid_log_odds(grid, rows), floor)
+    minimum = loading.choose(cross_validation(data.count, cuts), ridge, bounds, refine)
     curve = Curve(rho_of(bounds.points(ridge.spectrum.values)), minimum.costs) if record else None
-    solution = problem.solve(minimum.point, tol, max_steps, accelerate)
-    return problem.estimate(s, minimum.point, solution, lax.stop_gradient(curve))
+    solution = problem.solve(minimum.point, Limits(tol, max_steps, accelerate))
+    return problem.estimate(look, minimum.point, solution, lax.stop_gradient(curve))
 
 
 @partial(jax.jit, static_argnames=("block", "persymmetric", *_OPTIONS))
 def ste_cv2(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
@@ -202,6 +228,7 @@ def ste_cv2(
     max_steps: int = MAX_STEPS,
     accelerate: bool = True,
     record: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """STE-CV-II, Algorithm 4: the STE, with ρ cross-validated anew at every step.
 
@@ -219,6 +246,7 @@ def ste_cv2(
         max_steps: the step limit.
         accelerate: False runs the paper's plain iteration, from Σ = T.
         record: fill in `.curve` (the last step's, at an arbitrary scale) and `.history`.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         An `Estimate` with weights (N,) and covariance (N, N).
@@ -227,16 +255,16 @@ def ste_cv2(
     >>> int(estimate.status), bool(estimate.history.distance[estimate.steps - 1] < 1e-3)
     (0, True)
     """
-    snapshots, blocks = folds(snapshots, block, persymmetric)
-    criterion = cross_validation(len(snapshots), blocks)
-    return _retune(
-        criterion, snapshots, steering, target, grid, refine, tol, max_steps, accelerate, record
-    )
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, cuts = folds(data, block, persymmetric)
+    criterion, limits = cross_validation(data.count, cuts), Limits(tol, max_steps, accelerate)
+    problem = Directions.of(data, matrix)
+    return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)
 
 
 @partial(jax.jit, static_argnames=_OPTIONS)
 def ste_ae(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
@@ -246,6 +274,7 @@ def ste_ae(
     max_steps: int = MAX_STEPS,
     accelerate: bool = True,
     record: bool = False,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """STE-AE, Algorithm 5: the STE, with ρ chosen by the asymptotic cost at every step.
 
@@ -255,37 +284,8 @@ def ste_ae(
     >>> int(js.ste_ae(snapshots, steering).status)
     0
     """
-    snapshots, _ = folds(snapshots, None, False)
-    criterion = asymptotic(len(snapshots))
-    return _retune(
-        criterion, snapshots, steering, target, grid, refine, tol, max_steps, accelerate, record
-    )
-
-
-def _retune(
-    criterion: Criterion,
-    snapshots: Array,
-    steering: ArrayLike,
-    target: ArrayLike | None,
-    grid: ArrayLike | None,
-    refine: bool,
-    tol: float | None,
-    max_steps: int,
-    accelerate: bool,
-    record: bool,
-) -> Estimate:
-    y, s, t = promote(snapshots, steering, target)
-    check_shapes(y, s, target=t)
-    problem = Directions.of(y, t)
-    log_loading, solution, curve, history = solve_coupled(
-        criterion,
-        problem.rows,
-        problem.frame.steering(s),
-        grid=loading.log_loadings(grid, y),
-        refine=refine,
-        tol=tol,
-        max_steps=max_steps,
-        accelerate=accelerate,
-        covariance=lax.stop_gradient(problem).covariance if record else None,
-    )
-    return problem.estimate(s, log_loading, solution, curve if record else None, history)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    data, _ = folds(data)
+    criterion, limits = asymptotic(data.count), Limits(tol, max_steps, accelerate)
+    problem = Directions.of(data, matrix)
+    return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)

@@ -1,17 +1,19 @@
 """The one table of method names, shared by `fit`, sweeps and results, and the options they take."""
 
-import dataclasses
 import difflib
+import functools
 import inspect
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxshrink.core.problem import folds
+from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.types import Estimate, Trial, direct_estimate
-from jaxshrink.estimators.auto import auto
+from jaxshrink.estimators.auto import diagnose
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
@@ -19,6 +21,17 @@ from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
 from jaxshrink.estimators.ste import ste_ae, ste_cv1, ste_cv2
+from jaxshrink.tuning.tyler import MAX_STEPS
+
+Pairs = tuple[tuple[str, Any], ...]
+
+_FOR_EVERY_METHOD = ("persymmetric", "min_white_noise_gain_db")
+_STATIC = ("block", "persymmetric", "record")
+
+
+@functools.lru_cache(maxsize=256)
+def _parameters(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(function).parameters
 
 
 @dataclass(frozen=True)
@@ -27,55 +40,108 @@ class Method:
 
     Attributes:
         function: returns an `Estimate`, or just the weights.
-        title: its name in a figure.
+        title: its name in a figure. Only the built-in methods have one.
         oracle: whether it takes a whole `Trial` instead, true covariance included.
         direct: whether it is known to have no fixed point, so that all trials take equally long.
+        relays: for `auto`, the options that it hands on to the method that it picks.
     """
 
     function: Callable[..., Any]
     title: str = ""
     oracle: bool = False
     direct: bool = False
+    relays: tuple[str, ...] = ()
+
+    @property
+    def built_in(self) -> bool:
+        return bool(self.title)
+
+    @property
+    def pads(self) -> bool:
+        """Whether it can be given padded snapshots. A user's function must require a `mask`."""
+        mask = _parameters(self.function).get("mask")
+        return self.built_in or (mask is not None and mask.default is mask.empty)
 
     def takes(self, option: str) -> bool:
-        return option in inspect.signature(self.function).parameters
+        return option in (*_parameters(self.function), *self.relays, *_FOR_EVERY_METHOD)
 
-    def run(
-        self,
-        trial: Trial,
-        *,
-        persymmetric: bool = False,
-        min_white_noise_gain_db: Any = None,
-        **options: Any,
-    ) -> Estimate:
+    def run(self, trial: Trial, *, min_white_noise_gain_db: Any = None, **options: Any) -> Estimate:
         """Estimate with the two options that suit every method, and with the function's own.
 
         The trial's target goes to the methods that take one.
         """
-        if self.takes("persymmetric"):
-            options["persymmetric"] = persymmetric
-        elif persymmetric:
-            trial = trial._replace(snapshots=folds(trial.snapshots, None, True)[0])
+        data: Any = trial.snapshots
+        data = data if isinstance(data, Snapshots) else Snapshots(data)
+        if "persymmetric" not in _parameters(self.function) and options.pop("persymmetric", False):
+            data = data.mirrored()
         if self.takes("target") and trial.target is not None:
             options["target"] = trial.target
-        data = (trial,) if self.oracle else (trial.snapshots, trial.steering)
-        result = self.function(*data, **options)
+        if not self.built_in:
+            if self.pads:
+                options["mask"] = jnp.arange(len(data.rows)) < data.count
+            result = self.function(data.rows, trial.steering, **options)
+        else:  # Without its own `jit`, a function can take a traced step limit.
+            given = (trial._replace(snapshots=data),) if self.oracle else (data, trial.steering)
+            result = inspect.unwrap(self.function)(*given, **options)
         if not isinstance(result, Estimate):
-            if getattr(result, "shape", None) != trial.steering.shape:
-                raise ValueError(
-                    f"an estimator must return an Estimate or weights of shape "
-                    f"{trial.steering.shape}, not {getattr(result, 'shape', type(result).__name__)}"
-                )
             if min_white_noise_gain_db is not None:
                 raise ValueError("min_white_noise_gain_db needs an Estimate, not bare weights")
-            unknown = jnp.full((), jnp.nan, result.real.dtype)
-            estimate = direct_estimate(result, unknown, unknown)
-            return dataclasses.replace(
-                estimate, covariance=jnp.broadcast_to(unknown, result.shape * 2)
-            )
+            return _from_weights(result, trial.steering.shape)
         if min_white_noise_gain_db is None:
             return result
-        return with_gain_floor(result, trial.steering, min_white_noise_gain_db)
+        return with_gain_floor(result, trial.steering, min_white_noise_gain_db, data.channels)
+
+
+def _from_weights(weights: Any, shape: tuple[int, ...]) -> Estimate:
+    if getattr(weights, "shape", None) != shape:
+        raise ValueError(
+            f"an estimator must return an Estimate or weights of shape {shape}, "
+            f"not {getattr(weights, 'shape', type(weights).__name__)}"
+        )
+    unknown = jnp.full((), jnp.nan, weights.real.dtype)
+    return direct_estimate(weights, jnp.broadcast_to(unknown, shape * 2), unknown)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Call:
+    """A method with its options. It is a pytree, whose leaves can change without a compilation."""
+
+    method: Method = field(metadata={"static": True})
+    fixed: Pairs = field(metadata={"static": True})
+    traced: dict[str, Any]
+
+    @classmethod
+    def of(cls, method: Method, options: Mapping[str, Any]) -> "Call":
+        """A user's function gets its numbers as they are, since it may branch on them."""
+        if method.built_in and method.takes("max_steps"):
+            options = {"max_steps": MAX_STEPS, **options}
+        traced = {
+            name: value
+            if name == "model"
+            else np.asarray(value, int if name == "max_steps" else float)
+            for name, value in options.items()
+            if name == "model" or (method.built_in and name not in _STATIC)
+        }
+        fixed = sorted(pair for pair in options.items() if pair[0] not in traced)
+        return cls(method, tuple(fixed), traced)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return dict(self.fixed) | self.traced
+
+    @property
+    def has_step_limit(self) -> bool:
+        return "max_steps" in self.traced
+
+    @property
+    def pads(self) -> bool:
+        """Whether padding is safe. A user's own model might not expect the extra modes."""
+        model = self.traced.get("model")
+        return self.method.pads and (model is None or model.architecture != "custom")
+
+    def run(self, trial: Trial) -> Estimate:
+        return self.method.run(trial, **self.options)
 
 
 METHODS = {
@@ -92,7 +158,7 @@ METHODS = {
     "glc": Method(glc, "GLC", direct=True),
     "fixed": Method(fixed_loading, "Fixed loading", direct=True),
     "learned": Method(learned, "Learned", direct=True),
-    "auto": Method(auto, "Auto"),
+    "auto": Method(diagnose, "Auto", relays=("block", "record", "max_steps", "tol")),
     "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True, direct=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),
 }

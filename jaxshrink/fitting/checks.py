@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxshrink.core import precision
 from jaxshrink.core.geometry import check_persymmetric
 from jaxshrink.estimators.table import METHODS, suggestion
+from jaxshrink.notices import warn
 
 MAX_SENSORS = 4096
 MAX_PROBLEM = 2**26
@@ -17,26 +19,68 @@ MAX_NUMBERS = 2**28
 
 
 class Inputs(NamedTuple):
-    """Finite arrays of one precision, and the `batch` shape of their leading axes."""
+    """Arrays of one precision that are finite where they count, and the shape of their batch."""
 
     snapshots: np.ndarray
     steering: np.ndarray
     target: np.ndarray | None
+    mask: np.ndarray | None
     batch: tuple[int, ...]
 
+    @property
+    def data_batch(self) -> tuple[int, ...]:
+        """The leading axes along which more changes than the look direction."""
+        return _data_batch(self.snapshots, self.target, self.mask)
 
-def check_inputs(snapshots: Any, steering: Any, target: Any) -> Inputs:
+    @property
+    def double(self) -> bool:
+        return self.steering.real.dtype == np.float64
+
+
+def _data_batch(snapshots: np.ndarray, target: Any, mask: Any) -> tuple[int, ...]:
+    return np.broadcast_shapes(snapshots.shape[:-2], np.shape(target)[:-2], np.shape(mask)[:-1])
+
+
+def check_inputs(snapshots: Any, steering: Any, target: Any = None, mask: Any = None) -> Inputs:
     arrays = {"snapshots": snapshots, "steering": steering, "target": target}
     arrays = {k: _numbers(k, v) for k, v in arrays.items() if v is not None or k != "target"}
-    batch = _check_shapes(**arrays)  # Sizes come first: nothing has been copied yet.
+    mask = None if mask is None else np.asarray(mask)
+    batch = _check_shapes(**arrays, mask=mask)  # Sizes come first: nothing has been copied yet.
+    if mask is not None:
+        arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
         if not (finite := np.isfinite(array)).all():
             where = tuple(map(int, np.unravel_index(np.argmin(finite), array.shape)))
+            fix = ", or leave their rows out with mask" if name == "snapshots" else ""
             raise ValueError(
                 f"{name} holds {array[where]} at index {where}, one of {(~finite).sum()} values "
-                "that are not finite; remove or repair them"
+                f"that are not finite; remove or repair them{fix}"
             )
-    single = all(a.dtype.kind in "fc" and np.finfo(a.dtype).bits <= 32 for a in arrays.values())
+    real = np.dtype(np.float32 if _single_serves(arrays) else np.float64)
+    kinds = {False: real, True: np.promote_types(real, np.complex64)}
+    arrays = {name: np.asarray(a, kinds[a.dtype.kind == "c"]) for name, a in arrays.items()}
+    if not (aimed := arrays["steering"].any(-1)).all():
+        raise ValueError(f"the steering vector at index {_first(~aimed)} is zero; remove it")
+    if target is not None:
+        _check_target(arrays["target"])
+    return Inputs(arrays["snapshots"], arrays["steering"], arrays.get("target"), mask, batch)
+
+
+def _cleared(snapshots: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The snapshots with zeros in the rows that no problem keeps."""
+    if not mask.any():
+        raise ValueError("mask keeps no snapshot; True marks the rows to keep")
+    rows = snapshots.shape[:-1]
+    spread = np.broadcast_to(mask, np.broadcast_shapes(mask.shape, rows))
+    used = spread.any(tuple(range(spread.ndim - len(rows))))
+    used = used.any(tuple(axis for axis, size in enumerate(rows) if size == 1), keepdims=True)
+    return np.where(used[..., None], snapshots, 0)
+
+
+def _single_serves(arrays: dict[str, np.ndarray]) -> bool:
+    """Whether to compute in single precision. Raises for numbers that not even double can hold."""
+    wide = {k for k, a in arrays.items() if a.dtype.kind not in "fc" or np.finfo(a.dtype).bits > 32}
+    in_range = True
     for name, array in arrays.items():
         size = max(max(float(part.max()), -float(part.min())) for part in (array.real, array.imag))
         if size == 0:
@@ -44,15 +88,12 @@ def check_inputs(snapshots: Any, steering: Any, target: Any) -> Inputs:
         decades = abs(math.log10(size)) / (2 if name == "target" else 1)
         if decades > 150:
             raise ValueError(f"{name} reaches {size:.0e}, where powers do not fit; rescale it")
-        single &= decades < 18
-    real = np.dtype(np.float32 if single else np.float64)
-    kinds = {False: real, True: np.promote_types(real, np.complex64)}
-    arrays = {name: np.asarray(a, kinds[a.dtype.kind == "c"]) for name, a in arrays.items()}
-    if not (aimed := arrays["steering"].any(-1)).all():
-        raise ValueError(f"the steering vector at index {_first(~aimed)} is zero; remove it")
-    if target is not None:
-        _check_target(arrays["target"])
-    return Inputs(arrays["snapshots"], arrays["steering"], arrays.get("target"), batch)
+        in_range &= decades < 18
+    if in_range and wide == {"steering"} and not precision.has_double():
+        # Rounding a steering vector costs nothing that single snapshots have not lost already.
+        warn("a TPU has no complex128, so this runs in the single precision of the snapshots")
+        return True
+    return in_range and not wide
 
 
 def _first(mask: np.ndarray) -> tuple[int, ...]:
@@ -72,7 +113,7 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 
 def _check_shapes(
-    snapshots: np.ndarray, steering: np.ndarray, target: np.ndarray | None = None
+    snapshots: np.ndarray, steering: np.ndarray, mask: Any, target: np.ndarray | None = None
 ) -> tuple[int, ...]:
     if snapshots.ndim < 2:
         raise ValueError(
@@ -96,19 +137,25 @@ def _check_shapes(
         )
     if target is not None and target.shape[-2:] != (sensors, sensors):
         raise ValueError(f"target must have shape ({sensors}, {sensors}), not {target.shape}")
+    if mask is not None and (mask.dtype != bool or mask.shape[-1:] != (count,)):
+        raise ValueError(
+            f"mask must be booleans of shape (..., {count}), True for each snapshot to keep, "
+            f"not {mask.dtype} of shape {mask.shape}"
+        )
     leading = [
         snapshots.shape[:-2],
         steering.shape[:-1],
         () if target is None else target.shape[:-2],
+        () if mask is None else mask.shape[:-1],
     ]
     try:
         batch = np.broadcast_shapes(*leading)
     except ValueError:
         raise ValueError(
-            f"the leading axes of snapshots, steering and target, {leading}, do not broadcast; "
+            f"the leading axes of snapshots, steering, target and mask, {leading}, do not broadcast; "
             "for every look direction in every bin, pass snapshots[..., None, :, :]"
         ) from None
-    problems = math.prod(np.broadcast_shapes(leading[0], leading[2]))
+    problems = math.prod(_data_batch(snapshots, target, mask))
     for size, limit, what, fix in (
         (sensors, MAX_SENSORS, "sensors", "is the array transposed?"),
         (count * sensors, MAX_PROBLEM, "numbers in one problem", "use fewer snapshots"),

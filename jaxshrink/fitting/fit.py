@@ -1,7 +1,7 @@
 """`fit`: the checked way from a recording to weights."""
 
-import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,18 +9,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshrink.core.precision import double_precision
-from jaxshrink.core.problem import Block
-from jaxshrink.core.types import Curve, Estimate, Status
-from jaxshrink.estimators import auto
+from jaxshrink.core.precision import working_in
+from jaxshrink.core.snapshots import Block
+from jaxshrink.core.types import Estimate, Status
 from jaxshrink.estimators.learned.model import Model
-from jaxshrink.estimators.table import METHODS
-from jaxshrink.fitting.batching import Axes, Problems, diagnose_all, estimate_all
-from jaxshrink.fitting.channels import Defects, find_defects, floor_in_subspace, widen
+from jaxshrink.fitting.axes import Axes
 from jaxshrink.fitting.checks import check_inputs, check_options
-from jaxshrink.tuning.loading import GRID_POINTS
-
-_FIELDS = ("weights", "covariance", "rho", "steps", "residual", "status")
+from jaxshrink.fitting.defects import mend
+from jaxshrink.fitting.problem import Problem
+from jaxshrink.fitting.solving import Request, solve
+from jaxshrink.notices import warn
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +45,8 @@ def fit(
     loading: float | None = None,
     model: Model | None = None,
     record: bool = False,
+    mask: ArrayLike | None = None,
+    progress: bool = True,
 ) -> Fit:
     """MVDR weights from data, with every input checked.
 
@@ -67,6 +67,8 @@ def fit(
         loading: for the method "fixed", as a multiple of the target.
         model: for the method "learned".
         record: fill in `.curve` (..., 32), which is NaN where the method has no cost to search.
+        mask: (..., L) booleans, True for the snapshots to keep. The others may hold anything.
+        progress: show a progress bar if the fit takes more than a few seconds.
 
     Returns:
         An `Estimate` of NumPy arrays, weights (..., N) and covariance (..., N, N) among them. It
@@ -79,7 +81,7 @@ def fit(
     >>> result.weights.shape, str(result.method[0])
     ((3, 20), 'learned')
     """
-    inputs = check_inputs(snapshots, steering, target)
+    inputs = check_inputs(snapshots, steering, target, mask)
     options: dict[str, Any] = {"block": block, "loading": loading, "model": model}
     options |= {"min_white_noise_gain_db": min_white_noise_gain_db}
     options = {name: value for name, value in options.items() if value is not None}
@@ -87,132 +89,33 @@ def fit(
     check_options(method, inputs, options)
 
     axes = Axes.of(inputs)
-    problems = axes.flatten(inputs)
-    result = _delay_and_sum(problems)
-    notes: dict[str, list[int]] = defaultdict(list)
-    with double_precision(inputs.steering.real.dtype == np.float64):
-        for (defects, count), members in _alike(problems, options).items():
-            for note in _fit_alike(
-                result, problems, members, defects, count, method, options, record
-            ):
-                notes[note] += members
-    _report(result["status"], notes, axes)
-
-    fields: dict[str, Any] = {name: axes.restore(array) for name, array in result.items()}
-    curve = Curve(fields.pop("curve_rho"), fields.pop("curve_cost"))
-    for name in ("method", "reason"):
-        fields[name] = fields[name].astype(str) if axes.batch else fields[name].item()
-    return Fit(**fields, curve=curve if record else None)
+    originals = [p._replace(floor=min_white_noise_gain_db) for p in axes.problems(inputs)]
+    problems = [_prepare(problem, options) for problem in originals]
+    request = Request(method, options, inputs.snapshots.shape[-2:], record, progress=progress)
+    with working_in(inputs.double, "pass single-precision arrays to use the TPU"):
+        solved = solve(originals, problems, request)
+    _report(solved.fields.status, problems, axes)
+    fields, *words = jax.tree.map(axes.restore, solved)
+    method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
+    return Fit(**fields._asdict(), method=method, reason=reason)
 
 
-def _delay_and_sum(problems: Problems) -> dict[str, np.ndarray]:
-    """The result's fields (P, K, ...), set to what a problem without data gets."""
-    data, steering, target = problems
-    shape, sensors, real = steering.shape[:2], steering.shape[2], steering.real.dtype
-    matrix = np.result_type(data, real if target is None else target)
-    unit = steering / abs(steering).max(-1, keepdims=True)
-    weights = unit / (steering.conj() * unit).real.sum(-1, keepdims=True)
-    return {
-        "weights": weights.astype(np.result_type(matrix, steering)),
-        "covariance": np.zeros((*shape, sensors, sensors), matrix),
-        "rho": np.ones(shape, real),
-        "steps": np.zeros(shape, np.int32),
-        "residual": np.zeros(shape, real),
-        "status": np.full(shape, Status.NO_DATA, np.int32),
-        "curve_rho": np.full((*shape, GRID_POINTS), np.nan, real),
-        "curve_cost": np.full((*shape, GRID_POINTS), np.nan, real),
-        "method": np.full(shape, "none", object),
-        "reason": np.full(shape, "there are too few nonzero snapshots", object),
-    }
+def _prepare(problem: Problem, options: dict[str, Any]) -> Problem | None:
+    """The problem that an estimator gets, or None if there are too few data."""
+    if len(problem.snapshots) <= np.max(options.get("block", 1)):
+        return None
+    sensors, mended = problem.sensors, mend(problem, options["persymmetric"])
+    if mended is None:
+        return None
+    if mended.floor is not None and mended.floor > 10 * np.log10(sensors) + 1e-9:
+        mended = mended.noting("the channels left cannot reach min_white_noise_gain_db")
+    if mended.blind is not None and mended.blind.any():
+        note = "a steering vector lies where the data are empty, and gets delay-and-sum weights"
+        mended = mended.noting(note)
+    return mended
 
 
-def _alike(problems: Problems, options: dict[str, Any]) -> dict[tuple[Defects, int], list[int]]:
-    """The problems that have enough data, grouped by defects and count of nonzero snapshots."""
-    groups = defaultdict(list)
-    for index in range(len(problems.snapshots)):
-        data, _, target = problems.take(index)
-        live = data.any(1)
-        if live.sum() > np.max(options.get("block", 1)):
-            defects = find_defects(
-                data if live.all() else data[live], target, options["persymmetric"]
-            )
-            if len(defects.dead) < data.shape[1]:
-                groups[defects, int(live.sum())].append(index)
-    return groups
-
-
-def _fit_alike(
-    result: dict[str, np.ndarray],
-    problems: Problems,
-    members: list[int],
-    defects: Defects,
-    count: int,
-    method: str,
-    options: dict[str, Any],
-    record: bool,
-) -> list[str]:
-    """Fill `result` for one group of `_alike`, and return its warnings."""
-    group = problems if len(members) == len(problems.snapshots) else problems.take(members)
-    data, steering, target = group
-    notes, sensors = defects.notes(), data.shape[2]
-    if count < data.shape[1]:
-        data = data[data.any(2)].reshape(len(members), count, sensors)
-    seen = np.ones(steering.shape[:2], bool)
-    if (basis := defects.basis(sensors)) is not None:
-        basis = basis.astype(steering.real.dtype)
-        data, steering = data @ basis, steering @ basis
-        target = None if target is None else basis.T @ target @ basis
-        seen = abs(steering).max(2) > 1e-4 * abs(group.steering).max(2)
-        steering = np.where(seen[..., None], steering, 1)
-        if (floor := options.get("min_white_noise_gain_db")) is not None:
-            options, short = floor_in_subspace(floor, options, group.steering, steering, seen)
-            notes += ["the channels left cannot reach min_white_noise_gain_db"] * short
-    reduced = Problems(data, steering, target)
-
-    rows = np.array(members)
-    for (name, block), (which, reasons) in _choices(method, reduced, options).items():
-        chosen = options | ({} if block is None else {"block": block})
-        chosen |= {"record": True} if record and METHODS[name].takes("record") else {}
-        estimate = estimate_all(name, reduced if which.all() else reduced.take(which), chosen)
-        fields = {key: getattr(estimate, key) for key in _FIELDS}
-        if estimate.curve is not None:
-            fields |= {"curve_rho": estimate.curve.rho, "curve_cost": estimate.curve.cost}
-        if basis is not None:
-            fields |= widen(estimate, basis, seen[which], result["weights"][rows[which]])
-        for key, value in (fields | {"method": name, "reason": np.array(reasons)[:, None]}).items():
-            result[key][rows[which]] = value
-    if not seen.all():
-        notes.append(
-            "a steering vector lies where the data are empty, and gets delay-and-sum weights"
-        )
-        on_dead = ~np.delete(group.steering, defects.dead, axis=2).any(2)
-        result["status"][rows] = np.where(on_dead, Status.NO_DATA, result["status"][rows])
-    return notes
-
-
-def _choices(
-    method: str, problems: Problems, options: dict[str, Any]
-) -> dict[tuple[str, Block], tuple[np.ndarray, list[str]]]:
-    """For each (method, block) to run: which of the problems take it, and why."""
-    total = len(problems.snapshots)
-    if method != "auto":
-        return {(method, None): (np.ones(total, bool), ["as asked"] * total)}
-    # Choosing here, not inside `auto.auto`, compiles only the methods that are needed.
-    given = problems.target is not None, options.get("block"), options["persymmetric"]
-    candidates = auto.candidates(problems.snapshots.shape[1:], *given)
-    found = jax.device_get(diagnose_all(problems))
-    picks = [candidates[index] for index in np.asarray(found.choice)]
-    reasons = np.array(
-        [
-            auto.explain(auto.Diagnosis(*one), *pick)
-            for *one, pick in zip(*found, picks, strict=True)
-        ]
-    )
-    masks = {pick: np.array([other == pick for other in picks]) for pick in set(picks)}
-    return {pick: (mask, reasons[mask].tolist()) for pick, mask in masks.items()}
-
-
-def _report(status: np.ndarray, notes: dict[str, list[int]], axes: Axes) -> None:
+def _report(status: np.ndarray, problems: Sequence[Problem | None], axes: Axes) -> None:
     """Raise if nothing came of the fit, and otherwise warn of all that needs knowing."""
     if (status == Status.NO_DATA).all():
         raise ValueError(
@@ -221,6 +124,10 @@ def _report(status: np.ndarray, notes: dict[str, list[int]], axes: Axes) -> None
         )
     if np.isin(status, (Status.NOT_FINITE, Status.NO_SOLUTION)).all():
         raise ValueError("the estimate is not finite; try double precision, or another target")
+    notes: dict[str, list[int]] = defaultdict(list)
+    for index, problem in enumerate(problems):
+        for note in () if problem is None else problem.notes:
+            notes[note].append(index)
     for code, note in {
         Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
         Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
@@ -232,6 +139,4 @@ def _report(status: np.ndarray, notes: dict[str, list[int]], axes: Axes) -> None
     for note, members in notes.items():
         names = ", ".join(map(axes.name, sorted(members)[:8]))
         more = f" and {len(members) - 8} more" if len(members) > 8 else ""
-        warnings.warn(
-            f"batch index {names}{more}: {note}" if len(status) > 1 else note, stacklevel=3
-        )
+        warn(f"batch index {names}{more}: {note}" if len(status) > 1 else note)

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.precision import double_precision
-from jaxshrink.core.problem import Block
+from jaxshrink.core.precision import working_in
+from jaxshrink.core.snapshots import Block
 from jaxshrink.core.types import Estimate
 from jaxshrink.fitting.fit import fit
 from jaxshrink.plots import style
@@ -24,7 +24,7 @@ def _scan(positions: Any, sensors: int, azimuth_deg: Any, wavelength: float, ste
     if azimuth_deg is None:
         reach = 90 if np.ndim(positions) < 2 else 180
         azimuth_deg = np.arange(-reach, reach + step / 2, step)
-    with double_precision(True):
+    with working_in(double=True):
         vectors = steering_vector(
             sensors if positions is None else positions, azimuth_deg, wavelength=wavelength
         )

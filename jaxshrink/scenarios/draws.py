@@ -1,12 +1,20 @@
 """Random numbers that are the same in either precision, so that the two can be paired."""
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import complex_product, mm
+from jaxshrink.core.linalg import mm
+
+
+class Padded(NamedTuple):
+    """In place of L: draw `rows` rows, whose first `count` are the draw of L = `count`."""
+
+    rows: int
+    count: Any
 
 
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
@@ -33,33 +41,89 @@ def subkeys(key: Array, indices: Array) -> Array:
     return jax.random.wrap_key_data(lax.optimization_barrier(words), impl="threefry2x32")
 
 
-def _normal_parts(key: Array, shape: tuple[int, ...]) -> Array:
-    """Real and imaginary parts (..., 2, n): float32 draws, in the working precision."""
-    counters = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape[:-1], 1, -1)
-    words = jnp.concatenate(threefry(key, counters, 0 * counters), axis=-2)
+def sizes(snapshots: int | Padded) -> Padded:
+    return snapshots if isinstance(snapshots, Padded) else Padded(snapshots, snapshots)
+
+
+def _normal_parts(key: Array, shape: tuple[int, ...], first: Any = 0) -> Array:
+    """Real and imaginary parts (..., 2, n): float32 draws, in the working precision.
+
+    The draws are numbered row by row from `first`, so more rows leave the earlier ones as they are.
+    """
+    # A counter gives two words. Computing each twice and selecting vectorises; joining does not.
+    place, width = jnp.arange(2 * math.prod(shape), dtype=jnp.uint32), shape[-1]
+    counters = place // (2 * width) * width + place % width + jnp.asarray(first, jnp.uint32)
+    words = jnp.where(place // width % 2 == 0, *threefry(key, counters, 0 * counters))
     # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.
     uniform = ((words.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
-    return lax.erf_inv(uniform).astype(float)
+    normal = lax.optimization_barrier(lax.erf_inv(uniform))  # One flat loop vectorises best.
+    return normal.astype(float).reshape(*shape[:-1], 2, width)
 
 
-def complex_normal(key: Array, shape: tuple[int, ...]) -> Array:
-    """Circular Gaussian numbers of unit power."""
-    parts = _normal_parts(key, shape)
+def complex_normal(key: Array, shape: tuple[int, ...], first: Any = 0) -> Array:
+    """Circular Gaussian numbers of unit power, from the key's draw number `first` on."""
+    parts = _normal_parts(key, shape, first)
     return lax.complex(parts[..., 0, :], parts[..., 1, :])
 
 
-def mixed_normal(key: Array, count: int, mixing: Array) -> Array:
-    """`complex_normal(key, (count, M))` times `mixing` (M, N), staying real until the end.
+def sources_in_noise(key: Array, count: int, paths: Array) -> Array:
+    """`complex_normal(key, (count, M + N))` times `paths` (M, N) stacked on the identity.
 
-    Real arithmetic vectorises on a CPU, and complex does not.
+    It stays real until the end, because real arithmetic vectorises on a CPU and complex does not.
     """
-    return complex_product(_normal_parts(key, (count, len(mixing))).reshape(count, -1), mixing)
+    parts = _normal_parts(key, (count, sum(paths.shape)))
+    sources, noise = parts[..., : len(paths)].reshape(count, -1), parts[..., len(paths) :]
+    real = mm(sources, jnp.concatenate([paths.real, -paths.imag])) + noise[:, 0]
+    imag = mm(sources, jnp.concatenate([paths.imag, paths.real])) + noise[:, 1]
+    return lax.complex(real, imag)
 
 
 def gamma_texture(key: Array, count: int, shape: Array | float) -> Array:
     """`count` powers from Γ(shape, 1/shape), whose mean is 1."""
-    draws = jax.random.gamma(key, jnp.asarray(shape, jnp.float32), (count,), jnp.float32)
-    return draws.astype(float) / shape
+    keys = subkeys(key, jnp.arange(count))
+    return jax.vmap(_gamma, (0, None))(keys, jnp.asarray(shape, jnp.float32)).astype(float) / shape
+
+
+def _uniform(key: Array) -> Array:
+    """One float32 in [0, 1)."""
+    first, second = threefry(key, jnp.uint32(0), jnp.uint32(0))
+    return ((first ^ second) >> 9).astype(jnp.float32) * 2.0**-23
+
+
+@jax.custom_jvp
+def _gamma(key: Array, shape: Array) -> Array:
+    """One draw from Γ(shape, 1), by Marsaglia and Tsang's rejection method.
+
+    It spends its keys as `jax.random.gamma` does by default. That function's draws change with
+    `jax_threefry_partitionable`, which it reads only when lowered, so no context can pin them.
+    """
+    centre = jnp.where(shape >= 1, shape, shape + 1) - 1 / 3
+    spread = (1 / 3) / jnp.sqrt(centre)
+
+    def propose(state: tuple) -> tuple:
+        following, own = subkeys(state[0], jnp.arange(2))
+        normal = 2**0.5 * lax.erf_inv(2 * _uniform(own) + (2.0**-24 - 1))
+        return following, normal, 1 + normal * spread
+
+    def attempt(state: tuple) -> tuple:
+        following, for_normal, for_test = subkeys(state[0], jnp.arange(3))
+        start = for_normal, jnp.float32(0), jnp.float32(-1)
+        _, normal, root = lax.while_loop(lambda state: state[2] <= 0, propose, start)
+        square, cube, test = normal * normal, root * root * root, _uniform(for_test)
+        outside_squeeze = test >= 1 - 0.0331 * (square * square)
+        bound = square / 2 + centre * (1 - cube + jnp.log(cube))
+        return following, cube, outside_squeeze & (jnp.log(test) >= bound)
+
+    for_attempts, for_boost = subkeys(key, jnp.arange(2))
+    start = for_attempts, jnp.float32(1), jnp.array(True)
+    cube = lax.while_loop(lambda state: state[2], attempt, start)[1]
+    return centre * cube * jnp.where(shape >= 1, 1, (1 - _uniform(for_boost)) ** (1 / shape))
+
+
+@_gamma.defjvp
+def _gamma_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Array]) -> tuple[Array, Array]:
+    value = _gamma(*primals)
+    return value, tangents[1] * lax.random_gamma_grad(primals[1], value)
 
 
 def smooth(rows: Array, points: int) -> Array:

@@ -2,16 +2,16 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxshrink.core.linalg import gram, mm
+from jaxshrink.core.linalg import gram, mm, scaled
 from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture, subkeys
+from jaxshrink.scenarios.draws import Padded, complex_normal, gamma_texture, sizes, subkeys
 
 
 def stap(
     key: Array,
-    snapshots: int,
+    snapshots: int | Padded,
     *,
     elements: int = 4,
     pulses: int | None = None,
@@ -66,8 +66,10 @@ def stap(
     sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
     field, texture = subkeys(key, jnp.arange(2))
-    speckle, noise = complex_normal(field, (2, snapshots, len(root)))
-    amplitude = jnp.sqrt(gamma_texture(texture, snapshots, texture_shape))
-    data = amplitude[:, None] * mm(speckle, root) + sigma * noise
+    rows, kept = sizes(snapshots)
+    speckle, noise = (complex_normal(field, (rows, len(root)), at) for at in (0, kept * len(root)))
+    amplitude = jnp.sqrt(gamma_texture(texture, rows, texture_shape))
+    clutter = scaled(mm(speckle, root), amplitude[:, None])
+    data = lax.complex(clutter.real + sigma * noise.real, clutter.imag + sigma * noise.imag)
     factor = jnp.concatenate([root.conj(), sigma * jnp.eye(len(root))])
     return Trial(data, response(target_doppler, target_spatial), gram(factor), factor=factor)

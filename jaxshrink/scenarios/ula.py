@@ -6,14 +6,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.linalg import gram
+from jaxshrink.core.linalg import gram, scaled
 from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture, mixed_normal, smooth, subkeys
+from jaxshrink.scenarios.draws import (
+    Padded,
+    complex_normal,
+    gamma_texture,
+    sizes,
+    smooth,
+    sources_in_noise,
+    subkeys,
+)
 
 
 def ula(
     key: Array,
-    snapshots: int,
+    snapshots: int | Padded,
     *,
     sensors: int = 20,
     interferers_deg: Sequence[float] = (30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0, 65.0, 70.0),
@@ -60,20 +68,20 @@ def ula(
     if pointing_error_deg is not None:
         actual = steering_vector(sensors, look_deg + pointing_error_deg)
 
-    count = snapshots if smoothing is None else snapshots + smoothing - 1
-    mixing = jnp.concatenate([paths, jnp.eye(sensors)])
-    data = mixed_normal(field, count, mixing)
+    rows = sizes(snapshots).rows
+    count = rows if smoothing is None else rows + smoothing - 1
+    data = sources_in_noise(field, count, paths)
     if snr_db is not None:
         path = (steering if actual is None else actual) * 10 ** (snr_db / 20)
         data += complex_normal(signal, (count, 1)) * path[None, :]
     if smoothing is not None:
         data = smooth(data, smoothing)
     if texture_shape is not None:
-        data *= jnp.sqrt(gamma_texture(texture, snapshots, texture_shape))[:, None]
+        data *= jnp.sqrt(gamma_texture(texture, rows, texture_shape))[:, None]
 
-    factor = sigma * mixing.conj()
+    factor = sigma * jnp.concatenate([paths.conj(), jnp.eye(sensors)])
     covariance, target = gram(factor), None
     if target_error is not None:
         taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real
         target = covariance * jnp.outer(taper, taper)
-    return Trial(sigma * data, steering, covariance, target, actual, factor)
+    return Trial(scaled(data, sigma), steering, covariance, target, actual, factor)

@@ -1,14 +1,21 @@
 """The exchanges between the processes of a `jax.distributed` run. Alone, they cost nothing.
 
-Process 0 leads: it alone reads and writes files, and it tells the others what to run.
+Every process takes the same steps, and compiles and runs programs for its own devices only. So
+none can wait in a compiler for another. They meet in `exchange`, the one collective operation,
+which also carries word of a failure. Process 0 alone reads and writes files.
 """
 
-from collections.abc import Callable
+import io
+import json
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+
+_PIECE = 2**22  # Bytes that `share` sends at once.
 
 
 class LostProcessError(ConnectionError):
@@ -19,35 +26,76 @@ def leads() -> bool:
     return jax.process_index() == 0
 
 
-def broadcast(*numbers: int) -> list[int]:
-    """The leader's numbers, in every process."""
+def exchange(header: dict[str, Any], arrays: Sequence[Any] = ()) -> list[tuple[dict, list]]:
+    """Every process's JSON `header` and NumPy `arrays`, bit for bit, in the order of their ranks."""
     if jax.process_count() == 1:
-        return list(numbers)
-    return _exchange(multihost_utils.broadcast_one_to_all, np.array(numbers, np.int32)).tolist()
+        return [(header, list(arrays))]
+    packed = io.BytesIO()
+    np.savez(packed, np.array(json.dumps(header)), *arrays)
+    messages = []
+    for rank, message in enumerate(_gather_bytes(packed.getvalue())):
+        with np.load(io.BytesIO(message), allow_pickle=False) as archive:
+            text, *rest = archive.values()
+        messages.append((json.loads(str(text)), rest))
+        if "failure" in messages[-1][0]:
+            raise LostProcessError(
+                f"process {rank} stopped the sweep: {messages[-1][0]['failure']}"
+            )
+    return messages
 
 
-def share(arrays: list[np.ndarray]) -> None:
-    """Overwrite each array with the leader's, a piece at a time and bit for bit."""
-    if jax.process_count() == 1:
-        return
-    for array in arrays:
-        raw = array.reshape(-1).view(np.uint8)
-        for piece in np.split(raw, range(2**26, len(raw), 2**26)):
-            piece[:] = _exchange(multihost_utils.broadcast_one_to_all, piece)
-
-
-def gather(sharded: Any) -> Any:
-    """Arrays that are spread over all devices, as NumPy arrays in every process."""
-    if jax.process_count() == 1:
-        return jax.device_get(sharded)
-    return _exchange(lambda tree: multihost_utils.process_allgather(tree, tiled=True), sharded)
-
-
-def _exchange(collective: Callable[[Any], Any], value: Any) -> Any:
+def _gather_bytes(mine: bytes) -> list[bytes]:
     try:
-        return jax.device_get(collective(value))
+        lengths = multihost_utils.process_allgather(np.int32(len(mine)))
+        room = 1 << (max(int(lengths.max()), 2**14) - 1).bit_length()  # Each size is a program.
+        rows = multihost_utils.process_allgather(np.frombuffer(mine.ljust(room), np.uint8))
     except (RuntimeError, ValueError) as error:
         raise LostProcessError(
             "lost contact with another process of the sweep; finished work is saved, so start "
             "the same command again to resume"
         ) from error
+    return [row[:length].tobytes() for row, length in zip(rows, lengths, strict=True)]
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """If the block fails in one process, it fails in the others too, with the reason."""
+    try:
+        yield
+    except LostProcessError:
+        raise
+    except Exception as error:
+        with suppress(LostProcessError):
+            exchange({"failure": str(error) or type(error).__name__})
+        raise
+    exchange({})
+
+
+def agree(facts: dict[str, Any]) -> None:
+    """Raise in every process unless all hold the same `facts`, and name those that differ."""
+    first, *others = (header for header, _ in exchange(facts))
+    for rank, other in enumerate(others, 1):
+        differences = [
+            f"{name} is {first.get(name)} in process 0 and {other.get(name)} in process {rank}"
+            for name in first | other
+            if first.get(name) != other.get(name)
+        ]
+        if differences:
+            raise ValueError(
+                f"the processes disagree: {'; '.join(differences)}. Give them all the same spec, "
+                "files and versions"
+            )
+
+
+def least(number: int) -> int:
+    return min(header["number"] for header, _ in exchange({"number": number}))
+
+
+def share(arrays: Sequence[np.ndarray]) -> None:
+    """Overwrite each array with that of process 0, a piece at a time."""
+    if jax.process_count() == 1:
+        return
+    for array in arrays:
+        raw = array.reshape(-1).view(np.uint8)
+        for piece in np.split(raw, range(_PIECE, len(raw), _PIECE)):
+            (_, (piece[:],)), *_ = exchange({}, [piece] if leads() else [])

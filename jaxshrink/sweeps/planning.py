@@ -1,80 +1,139 @@
 """Fitting a spec to the machine. All that can be refused is refused here, before any work."""
 
+import itertools
+from collections import defaultdict
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import psutil
-from jax.sharding import Mesh
 
+from jaxshrink.batching import layout as layouts
+from jaxshrink.batching.dispatch import Batch
+from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.core.geometry import check_persymmetric
-from jaxshrink.core.problem import check_shapes
+from jaxshrink.core.snapshots import check_shapes
 from jaxshrink.core.types import Trial
-from jaxshrink.estimators.table import METHODS
-from jaxshrink.sweeps.kernel import AXIS, Layout, draw, estimate
-from jaxshrink.sweeps.spec import MAX_SENSORS, Pairs, Point, Spec, whole
+from jaxshrink.estimators.table import Call, Pairs
+from jaxshrink.scenarios.table import SCENARIOS
+from jaxshrink.sweeps.spec import MAX_SENSORS, Point, Spec, whole
+from jaxshrink.sweeps.trials import Trials, draw
 
-_CPU_LANES, _MOST_LANES = 16, 8192
+_CPU_LANES, _MOST_LANES = 32, 8192
 _TINY = 512  # Numbers in the snapshots.
-_CHUNK_TRIALS = 2**16  # The most that one device runs between two saves.
+_CALL_TRIALS = 4096  # What a device runs in one call, unless a single batch is wider.
 _KEPT_BYTES = 64  # Of each trial and method in the results: the numbers, and a summary's copies.
+_COMPILATION = 2e7  # In the units of `_work`, on a CPU. An accelerator does 100 times the work.
 
 
-def plan(spec: Spec, memory_mb: int | None) -> list[tuple[Point, Layout, int]]:
-    """Each point, with the layout of its program and its number of sensors."""
-    devices, points = jax.devices(), spec.points()
-    mesh, cpu = Mesh(np.array(devices), (AXIS,)), devices[0].platform == "cpu"
-    total = psutil.virtual_memory().total
+class Part(NamedTuple):
+    """The methods at `places` in the spec, which see a point's trials at the same padding."""
+
+    places: list[int]
+    batch: Batch
+
+
+class Planned(NamedTuple):
+    point: Point
+    sensors: int
+    has_target: bool
+    parts: list[Part]
+
+
+def plan(spec: Spec, devices: tuple[Any, ...], budget: int) -> list[Planned]:
+    """Each point, with the programs that serve it within `budget` bytes of each device."""
+    points, total = spec.points(), psutil.virtual_memory().total
     if (kept := len(points) * spec.trials * len(spec.entries) * _KEPT_BYTES) > total:
         raise ValueError(
             f"trials: the results would take {kept / 1e9:,.0f} GB, and the memory is "
             f"{total / 1e9:.0f} GB; lower trials, or split the sweep"
         )
-    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
-    budget = (limit or total // jax.local_device_count()) // 2
-    if memory_mb is not None:
-        budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)
-
-    layouts: dict[tuple, tuple[Layout, int]] = {}
+    examples = [_inspect(spec, point) for point in points]
+    groups = _share_programs(spec, points, examples, layouts.accelerated(devices))
     planned = []
-    for point in points:
-        shape = point.snapshots, point.static, *(v.shape for v in point.continuous.values())
-        if shape not in layouts:
-            trial = _inspect(spec, point)
-            count, sensors = trial.snapshots.shape
-            if (needed := _working_bytes(spec, trial)) > budget:
-                raise ValueError(
-                    f"snapshots = {count} with sensors = {sensors} needs about {needed / 1e6:,.0f} "
-                    f"MB a trial, and a device's memory budget is {budget / 1e6:,.0f} MB; lower "
-                    "snapshots or sensors, or raise memory_mb if it is set"
-                )
-            # A CPU's batch stays in its cache. An accelerator's is as wide as there is work for.
-            share = 1 << (-(-spec.trials // len(devices)) - 1).bit_length()
-            widest = min(_CPU_LANES, 2**25 // needed) if cpu else min(_MOST_LANES, share)
-            lanes = max(1, min(widest, budget // needed))
-            batches = max(
-                1, min(_CHUNK_TRIALS, budget // (8 * _KEPT_BYTES * len(spec.entries))) // lanes
-            )
-            # On a CPU, lanes in step pay only when the work is tiny. Otherwise each would wait for
-            # the slowest one's loop, and methods could not share their decomposition.
-            tiny = count * sensors <= _TINY and [e.method.direct for e in spec.entries] == [True]
-            in_step = tiny or not cpu
-            layout = Layout(
-                spec.scenario, point.snapshots, point.static, lanes, batches, mesh, cpu, in_step
-            )
-            layouts[shape] = layout, sensors
-        planned.append((point, *layouts[shape]))
-        _check_options(spec, point, planned[-1][2])
+    for point, example, group in zip(points, examples, groups, strict=True):
+        sensors = len(example.steering)
+        by_lengths = defaultdict(list)
+        for place, entry in enumerate(spec.entries):
+            by_lengths[group if entry.call.pads else (point.snapshots,)].append(place)
+        parts = []
+        for lengths, places in by_lengths.items():
+            rows = lengths[-1] if len(lengths) > 1 else len(example.snapshots)
+            source = Trials(spec.scenario, point.static, lengths)
+            layout = _layout(spec, rows, sensors, devices, budget)
+            parts.append(Part(places, Batch(source, source.shared(point), source.take, layout)))
+        _check_options(spec, point, sensors)
+        planned.append(Planned(point, sensors, example.target is not None, parts))
     return planned
 
 
-def _working_bytes(spec: Spec, trial: Trial) -> int:
+def _share_programs(
+    spec: Spec, points: list[Point], examples: list[Trial], accelerated: bool
+) -> list[tuple[int, ...]]:
+    """For each point, the values of L that are padded to the largest of them."""
+    families: dict[tuple, list[int]] = defaultdict(list)
+    for index, (point, example) in enumerate(zip(points, examples, strict=True)):
+        odd = len(example.snapshots) != point.snapshots  # A user's scenario may draw any number.
+        family = _shape(point), example._replace(snapshots=example.snapshots.dtype), odd and index
+        families[odd, family].append(index)
+    effort = sum(1 if entry.call.method.direct else 15 for entry in spec.entries)
+    trials = spec.trials * effort / len(spec.entries) / (100 if accelerated else 1)
+    shared = {}
+    for members in families.values():
+        lengths = sorted(points[index].snapshots for index in members)
+        groups = _merge(lengths, len(examples[members[0]].steering), trials)
+        group_of = {length: tuple(sorted(set(group))) for group in groups for length in group}
+        shared |= {index: group_of[points[index].snapshots] for index in members}
+    return [shared[index] for index in range(len(points))]
+
+
+def _merge(lengths: list[int], sensors: int, trials: float) -> list[list[int]]:
+    """Join the lengths of each `padded_size`, and then neighbours while that saves time."""
+    groups = [list(group) for _, group in itertools.groupby(lengths, padded_size)]
+
+    def waste(index: int) -> float:
+        low, high = groups[index : index + 2]
+        return trials * len(low) * (_work(high[-1], sensors) - _work(low[-1], sensors))
+
+    while len(groups) > 1 and waste(best := min(range(len(groups) - 1), key=waste)) < _COMPILATION:
+        groups[best : best + 2] = [groups[best] + groups[best + 1]]
+    return groups
+
+
+def _work(count: int, sensors: int) -> int:
+    """Roughly the time of one S²CM trial, in units of 50 ns on a CPU core."""
+    return count * sensors + 2 * min(count, sensors) ** 2
+
+
+def _layout(spec: Spec, rows: int, sensors: int, devices: tuple[Any, ...], budget: int) -> Layout:
+    """A first guess. The runner narrows it if the compiled program needs more memory."""
+    if (needed := _working_bytes(spec, rows, sensors)) > budget:
+        raise ValueError(
+            f"snapshots = {rows} with sensors = {sensors} needs about {needed / 1e6:,.0f} "
+            f"MB a trial, and a device's memory budget is {budget / 1e6:,.0f} MB; lower "
+            "snapshots or sensors, or raise memory_mb if it is set"
+        )
+    if in_step := layouts.accelerated(devices):  # As wide as there is work for.
+        share = -(-spec.trials // (len(devices) * jax.process_count()))
+        widest = min(_MOST_LANES, padded_size(share))
+    else:  # Small enough for the cache. Only tiny problems gain from being estimated in step.
+        widest = min(_CPU_LANES, 2**25 * len(spec.entries) // needed)
+        in_step = rows * sensors <= _TINY and [e.call.method.direct for e in spec.entries] == [True]
+    lanes = max(1, min(widest, budget // needed))
+    return Layout(devices, lanes, max(1, _CALL_TRIALS // lanes), in_step)
+
+
+def _working_bytes(spec: Spec, rows: int, sensors: int) -> int:
     """A generous bound on one trial's working memory."""
-    count, sensors = trial.snapshots.shape
-    count *= 2 if any(dict(e.options).get("persymmetric") for e in spec.entries) else 1
-    numbers = 12 * count * sensors + 10 * sensors**2 + 4 * min(32 * count, 2**22)
+    rows *= 2 if any(e.call.options.get("persymmetric") for e in spec.entries) else 1
+    numbers = 12 * rows * sensors + 10 * sensors**2 + 4 * min(32 * rows, 2**22)
     return numbers * len(spec.entries) * (16 if spec.precision == "double" else 8)
+
+
+def _shape(point: Point) -> tuple:
+    """All that shapes a point's program, apart from L."""
+    return point.static, *(value.shape for value in point.continuous.values())
 
 
 @partial(jax.jit, static_argnums=(0, 1, 2))
@@ -82,28 +141,36 @@ def _example(scenario: Any, snapshots: int, static: Pairs, continuous: dict) -> 
     return draw(scenario, jax.random.key(0), snapshots, **dict(static), **continuous)
 
 
+@jax.jit
+def _attempt(call: Call, trial: Trial) -> Any:
+    return call.run(trial)
+
+
 def _inspect(spec: Spec, point: Point) -> Trial:
     """The shapes of a point's trial. Tracing users' functions brings out their errors now."""
-    trial = _example.eval_shape(spec.scenario, point.snapshots, point.static, point.continuous)
+    if spec.scenario in SCENARIOS.values():  # One trace tells of every L.
+        trial = _example.eval_shape(spec.scenario, 2, point.static, point.continuous)
+        shape = point.snapshots, len(trial.steering)
+        trial = trial._replace(snapshots=jax.ShapeDtypeStruct(shape, trial.snapshots.dtype))
+    else:
+        trial = _example.eval_shape(spec.scenario, point.snapshots, point.static, point.continuous)
     check_shapes(trial.snapshots, trial.steering, covariance=trial.covariance, target=trial.target)
     whole("sensors", len(trial.steering), 1, MAX_SENSORS)
     for entry in spec.entries:
-        if entry.method is not METHODS.get(entry.name):
-            jax.eval_shape(estimate, entry, trial)
+        if not entry.call.method.built_in:
+            _attempt.eval_shape(entry.call, trial)
     return trial
 
 
 def _check_options(spec: Spec, point: Point, sensors: int) -> None:
-    options = [dict(entry.options) for entry in spec.entries]
-    floor, most = (
-        max(o.get("min_white_noise_gain_db", -np.inf) for o in options),
-        10 * np.log10(sensors),
-    )
-    if floor > most + 1e-9:
+    options = [entry.call.options for entry in spec.entries]
+    floor = max(given.get("min_white_noise_gain_db", -np.inf) for given in options)
+    if floor > (most := 10 * np.log10(sensors)) + 1e-9:
         raise ValueError(
             f"methods.min_white_noise_gain_db is {floor:g}, and {sensors} sensors give at most "
             f"{most:.2f} dB; lower it"
         )
-    if any(o.get("persymmetric") for o in options):
-        trial = _example(spec.scenario, point.snapshots, point.static, point.continuous)
+    if any(given.get("persymmetric") for given in options):
+        length = 2 if spec.scenario in SCENARIOS.values() else point.snapshots
+        trial = _example(spec.scenario, length, point.static, point.continuous)
         check_persymmetric(*jax.device_get((trial.steering, trial.target)))

@@ -13,6 +13,7 @@ import xarray as xr
 from jaxshrink import storage
 from jaxshrink.estimators.table import suggestion
 from jaxshrink.sweeps import store
+from jaxshrink.sweeps.trials import NOT_RUN
 
 _DB = 10 / np.log(10)
 
@@ -95,7 +96,7 @@ class Results:
 
     def _losses(self) -> xr.DataArray:
         loss = self.data.loss.astype(np.float64)
-        return loss.where(np.isfinite(loss) | (self.data.status == store.NOT_RUN), 0)
+        return loss.where(np.isfinite(loss) | (self.data.status == NOT_RUN), 0)
 
 
 def _label(value: Any) -> Any:

@@ -2,10 +2,8 @@
 
 import os
 import platform
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -14,19 +12,17 @@ import jaxlib
 import numpy as np
 from tqdm import tqdm
 
-from jaxshrink import storage
 from jaxshrink._version import __version__
-from jaxshrink.core.precision import double_precision
+from jaxshrink.batching.layout import local_devices, memory_budget
+from jaxshrink.core.precision import working_in
 from jaxshrink.core.types import Trial
-from jaxshrink.sweeps import hosts, store
-from jaxshrink.sweeps.kernel import Layout, Outcome, kernel
+from jaxshrink.locking import sole_writer
+from jaxshrink.sweeps import hosts, recheck, store
 from jaxshrink.sweeps.planning import plan
 from jaxshrink.sweeps.results import Results, write_summary
-from jaxshrink.sweeps.spec import Point, Spec, make_spec
-
-_CHUNK_SECONDS = 2.0  # About the most work that an interruption loses.
-_AHEAD = 2  # Points that are compiled while another runs.
-_FINISHED, _STOPPED = -1, -2  # The leader's two orders that are not a point's number.
+from jaxshrink.sweeps.spec import make_spec, whole
+from jaxshrink.sweeps.stopping import noting_sigterm
+from jaxshrink.sweeps.worker import Worker
 
 
 def sweep(
@@ -46,7 +42,8 @@ def sweep(
     """Score methods on the same random trials, at every combination of the parameters.
 
     A trial's draw depends only on the seed, its point and its index. Under `jax.distributed`,
-    call this in every process; each gets the results, and process 0 alone touches `out`.
+    call this in every process; each gets the results, and process 0 alone touches `out`. On
+    SIGTERM it saves the trials in hand and raises `SystemExit`.
 
     Args:
         scenario: "ula", "stap", or a function `(key, snapshots, **parameters) -> Trial`.
@@ -54,7 +51,7 @@ def sweep(
         methods: each is a method's name; or a function `(snapshots (L, N), steering (N,))` that
             returns an `Estimate` or weights (N,), and gets the trial's `target` if it has that
             argument; or a dict of `name` (either of those) and any of `label`, `block`,
-            `persymmetric`, `min_white_noise_gain_db`, `loading` and `model`.
+            `persymmetric`, `min_white_noise_gain_db`, `loading`, `model`, `max_steps` and `tol`.
         trials: how many at each point.
         parameters: the scenario's arguments. A list is swept. Floats share one compilation.
         seed: decides every draw.
@@ -72,157 +69,80 @@ def sweep(
     >>> round(results.summary().loss_db.item())
     -1
     """
-    spec = make_spec(scenario, snapshots, methods, trials, parameters, seed, precision, name)
-    with double_precision(spec.precision == "double"):
-        planned = plan(spec, memory_mb)
-    manifest = {
-        "format": "jaxshrink-sweep",
-        "version": store.VERSION,
-        "spec": spec.describe(),
-        "sensors": [sensors for _, _, sensors in planned],
-        "runs": [_environment()],
-    }
-    ledger = store.Ledger(manifest)
-    with ThreadPoolExecutor(_AHEAD) as compiler:
-        worker = _Worker(spec, [(point, layout) for point, layout, _ in planned], compiler)
-        if hosts.leads():
-            with _ordering():
-                _lead(worker, ledger, manifest, None if out is None else Path(out), progress)
-        else:
-            _follow(worker)
-    hosts.share(list(ledger.outcome))
-    return Results(manifest, ledger)
-
-
-class _Worker:
-    """Runs ranges of trials, and compiles the next points' programs meanwhile."""
-
-    def __init__(
-        self, spec: Spec, points: list[tuple[Point, Layout]], compiler: ThreadPoolExecutor
-    ) -> None:
-        self.spec, self.points, self._compiler = spec, points, compiler
-        self._programs: dict[Layout, Future] = {}
-
-    def _arguments(self, index: int, first: int, batches: int) -> tuple:
-        point = self.points[index][0]
-        return self.spec.entries, point.continuous, point.key, np.int32(first), np.int32(batches)
-
-    def _start_compiling(self, index: int) -> Future:
-        # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
-        with double_precision(self.spec.precision == "double"):
-            lowered = kernel(self.points[index][1]).lower(*self._arguments(index, 0, 0))
-        return self._compiler.submit(lowered.compile)
-
-    def prepare(self, indices: list[int]) -> None:
-        """Wait for the first of these points to be compiled, with the others under way."""
-        layouts = {self.points[index][1]: index for index in reversed(indices)}
-        self._programs = {
-            layout: self._programs.get(layout) or self._start_compiling(index)
-            for layout, index in reversed(layouts.items())
+    with noting_sigterm() as stop, hosts.together(), ExitStack() as stack:
+        spec = make_spec(scenario, snapshots, methods, trials, parameters, seed, precision, name)
+        hosts.agree(spec.describe() | _versions())
+        remedy = 'set precision = "single" to use the TPU'
+        stack.enter_context(working_in(spec.precision == "double", remedy))
+        devices = local_devices()
+        budget = memory_budget(devices)
+        if memory_mb is not None:
+            budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)
+        budget = hosts.least(budget)
+        points = plan(spec, devices, budget)
+        manifest = {
+            "format": "jaxshrink-sweep",
+            "version": store.VERSION,
+            "spec": spec.describe(),
+            "sensors": [point.sensors for point in points],
+            "runs": [_environment(devices)],
         }
-        self._programs[self.points[indices[0]][1]].result()
+        padding = [[part.batch.source.lengths[-1] for part in point.parts] for point in points]
+        hosts.agree({"sensors": manifest["sensors"], "the padding of L": padding})
 
-    def run(self, index: int, first: int, count: int) -> Outcome:
-        layout = self.points[index][1]
-        batches = -(-count // (layout.lanes * layout.mesh.size))
-        if layout not in self._programs:
-            self.prepare([index])
-        with double_precision(self.spec.precision == "double"):
-            program = self._programs[layout].result()
-            outcome = hosts.gather(program(*self._arguments(index, first, batches)))
-        return Outcome(*(f[:, :batches].reshape(-1, f.shape[-1])[:count] for f in outcome))
-
-    def order(self, index: int, first: int, count: int) -> Outcome:
-        """As the leader, have every process `run` these trials."""
-        return self.run(*hosts.broadcast(index, first, count))
-
-
-def _follow(worker: _Worker) -> None:
-    while (order := hosts.broadcast(0, 0, 0))[0] >= 0:
-        worker.run(*order)
-    if order[0] == _STOPPED:
-        raise hosts.LostProcessError("process 0 stopped the sweep; its log has the reason")
-
-
-@contextmanager
-def _ordering() -> Iterator[None]:
-    """Tell the other processes how the leader's work ended."""
-    try:
-        yield
-    except hosts.LostProcessError:
-        raise
-    except (ValueError, OSError):
-        with suppress(hosts.LostProcessError):
-            hosts.broadcast(_STOPPED, 0, 0)
-        raise
-    hosts.broadcast(_FINISHED, 0, 0)
-
-
-def _lead(
-    worker: _Worker,
-    ledger: store.Ledger,
-    manifest: dict[str, Any],
-    folder: Path | None,
-    progress: bool,
-) -> None:
-    with ExitStack() as stack:
+        worker, ledger = Worker(spec, points, budget, stop), store.Ledger(manifest)
+        folder = Path(out) if out is not None and hosts.leads() else None
+        earlier = [] if folder is None else _open(folder, manifest, ledger, stack)
+        hosts.share(ledger.outcome)
+        recheck.check_processes(worker)
+        recheck.check_saved(worker, ledger, out, earlier)
         if folder is not None:
-            store.earlier_runs(folder, manifest["spec"])  # Refuse before the lock leaves a mark.
-            stack.enter_context(storage.sole_writer(folder))
-            earlier = store.earlier_runs(folder, manifest["spec"])
-            ledger.read(folder)
-            _check_same_functions(worker, ledger, folder)
             manifest["runs"] = earlier + [run for run in manifest["runs"] if run not in earlier]
             store.write_manifest(folder, manifest)
-        gaps = [(i, *gap) for i in range(len(worker.points)) for gap in ledger.missing(i)]
-        total, left = len(worker.points) * worker.spec.trials, sum(b - a for _, a, b in gaps)
-        options = {"desc": worker.spec.name, "unit": "trial", "disable": not progress}
-        bar = stack.enter_context(tqdm(total=total, initial=total - left, **options))
+        _fill(worker, ledger, folder, progress and hosts.leads())
+        results = Results(manifest, ledger)
+        if folder is not None:
+            write_summary(folder / "summary.csv", [results])
+    return results
+
+
+def _open(folder: Path, manifest: dict, ledger: store.Ledger, stack: ExitStack) -> list[dict]:
+    """Lock the folder, read its trials into `ledger`, and return the runs that made them."""
+    store.earlier_runs(folder, manifest["spec"])  # Refuse before the lock leaves a mark.
+    stack.enter_context(sole_writer(folder))
+    earlier = store.earlier_runs(folder, manifest["spec"])
+    ledger.read(folder)
+    return earlier
+
+
+def _fill(worker: Worker, ledger: store.Ledger, folder: Path | None, progress: bool) -> None:
+    """Run and save the trials that `ledger` lacks."""
+    gaps = [(index, *gap) for index in range(len(worker.points)) for gap in ledger.missing(index)]
+    order, total = [gap[0] for gap in gaps], len(worker.points) * worker.spec.trials
+    done = total - sum(stop - first for _, first, stop in gaps)
+    options = {"desc": worker.spec.name, "unit": "trial", "disable": not progress}
+    with tqdm(total=total, initial=done, postfix="compiling" if gaps else None, **options) as bar:
+        worker.bar = bar
         for place, (index, first, stop) in enumerate(gaps):
-            worker.prepare([gap[0] for gap in gaps[place : place + 1 + _AHEAD]])
-            for start, outcome in _chunks(worker, index, first, stop):
+            worker.prepare(order[place:])
+            for start, outcome in worker.chunks(index, first, stop):
                 if folder is not None:
                     store.write_chunk(folder, index, start, outcome)
                 ledger.add(index, start, outcome)
+                bar.set_postfix_str("", refresh=False)
                 bar.update(len(outcome.loss))
-        if folder is not None:
-            write_summary(folder / "summary.csv", [Results(manifest, ledger)])
 
 
-def _chunks(worker: _Worker, index: int, first: int, stop: int) -> Iterator[tuple[int, Outcome]]:
-    """Run the trials in chunks that grow until each takes about `_CHUNK_SECONDS`."""
-    layout, batches = worker.points[index][1], 1
-    while first < stop:
-        count = min(batches * layout.lanes * layout.mesh.size, stop - first)
-        began = time.monotonic()
-        outcome = worker.order(index, first, count)
-        growth = min(_CHUNK_SECONDS / max(time.monotonic() - began, 1e-6), 256)
-        yield first, outcome
-        first, batches = first + count, int(np.clip(batches * growth, 1, layout.batches))
+def _versions() -> dict[str, str]:
+    return {"jaxshrink": __version__, **{m.__name__: m.__version__ for m in (jax, jaxlib, np)}}
 
 
-def _check_same_functions(worker: _Worker, ledger: store.Ledger, folder: Path) -> None:
-    """A name cannot tell that a user's function has changed, so redo a few saved trials."""
-    saved = ledger.outcome
-    count = int(np.argmin(np.append(saved.status[0, 0, :8] >= 0, False)))
-    if worker.spec.custom and count:
-        again, before = worker.order(0, 0, count).loss, saved.loss[0, :, :count].T
-        tolerance = 1e-6 if worker.spec.precision == "double" else 1e-2
-        if not np.allclose(again, before, tolerance, 0, equal_nan=True):
-            raise ValueError(
-                f"{folder} holds a different sweep: the scenario, an estimator or a model no "
-                "longer gives the saved results; choose another folder"
-            )
-
-
-def _environment() -> dict[str, Any]:
-    device = jax.devices()[0]
+def _environment(devices: tuple[Any, ...]) -> dict[str, Any]:
     return {
-        "jaxshrink": __version__,
-        **{module.__name__: module.__version__ for module in (jax, jaxlib, np)},
+        **_versions(),
         "python": platform.python_version(),
-        "platform": device.platform,
-        "device": device.device_kind,
-        "devices": jax.device_count(),
+        "platform": devices[0].platform,
+        "device": devices[0].device_kind,
+        "devices": jax.device_count(devices[0].platform),
         "processes": jax.process_count(),
     }

@@ -12,12 +12,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxshrink.core.types import Trial
 from jaxshrink.estimators.learned.model import Model
-from jaxshrink.estimators.table import METHODS, Method, suggestion
+from jaxshrink.estimators.table import METHODS, Call, Method, Pairs, suggestion
 from jaxshrink.scenarios.table import NOT_NEGATIVE, POSITIVE, SCENARIOS
 
 MAX_TRIALS, MAX_SNAPSHOTS, MAX_SENSORS, MAX_POINTS = 10**9, 10**7, 4096, 10**4
@@ -29,29 +28,18 @@ _PRECISIONS = {
     "complex64": "single",
 }
 _OPTIONS = {"block": int, "persymmetric": bool, "min_white_noise_gain_db": float, "loading": float}
+_OPTIONS |= {"max_steps": int, "tol": float}
 _RESERVED = {"snapshots", "method", "estimator", "trial", "study", "loss", "rho", "steps", "status"}
 _RESERVED |= {"trials", "loss_db", "stderr_db", "failed", "mean_steps", "difference_db"}
 
-Pairs = tuple[tuple[str, Any], ...]
 
-
-@jax.tree_util.register_pytree_node_class
-@dataclass(frozen=True)
-class Entry:
-    """A method as a sweep runs it. As a pytree, its only leaves are those of a learned model."""
+class Entry(NamedTuple):
+    """A method as a sweep runs it. `options` are as the user gave them, apart from the model."""
 
     label: str
     name: str
-    method: Method
-    options: Pairs = ()
-    model: Model | None = None
-
-    def tree_flatten(self) -> tuple[tuple[Model | None], tuple]:
-        return (self.model,), (self.label, self.name, self.method, self.options)
-
-    @classmethod
-    def tree_unflatten(cls, fixed: tuple[str, str, Method, Pairs], leaves: tuple) -> "Entry":
-        return cls(*fixed, model=leaves[0])
+    options: Pairs
+    call: Call
 
 
 class Point(NamedTuple):
@@ -78,7 +66,7 @@ class Spec:
     @property
     def custom(self) -> bool:
         """Whether it runs a function or a model that its description cannot pin down."""
-        own = any(e.method is not METHODS.get(e.name) or e.model is not None for e in self.entries)
+        own = any(not e.call.method.built_in or "model" in e.call.options for e in self.entries)
         return own or self.scenario not in SCENARIOS.values()
 
     def describe(self) -> dict[str, Any]:
@@ -245,13 +233,15 @@ def _entry(given: Any, fewest_snapshots: int) -> Entry:
         if key not in (*_OPTIONS, "model"):
             fix = suggestion(key, [*_OPTIONS, "label", "model"])
             raise ValueError(f"methods: {name} has the unknown key {key!r}; {fix}")
-        if key in ("block", "loading", "model") and not method.takes(key):
+        if not method.takes(key):
             able = ", ".join(other for other, row in METHODS.items() if row.takes(key))
             raise ValueError(f"methods: {name} takes no {key}; these do: {able}")
     options = {k: _typed(f"methods.{k}", v, _OPTIONS[k]) for k, v in sorted(options.items())}
     whole("methods.block", options.get("block", 1), 1, fewest_snapshots - 1)
-    if options.get("loading", 0) < 0:
-        raise ValueError(f"methods.loading must be positive, not {options['loading']}")
+    whole("methods.max_steps", options.get("max_steps", 1), 1, _MAX_COUNT)
+    for key in ("loading", "tol"):
+        if options.get(key, 0) < 0:
+            raise ValueError(f"methods.{key} must be positive, not {options[key]}")
     if label is None:
         shown = " ".join(
             f"{key}={value:g}" if value is not True else key for key, value in options.items()
@@ -261,4 +251,5 @@ def _entry(given: Any, fewest_snapshots: int) -> Entry:
         model = Model.load(
             model if hasattr(model, "__fspath__") else _typed("methods.model", model, str)
         )
-    return Entry(_typed("methods.label", label, str), name, method, tuple(options.items()), model)
+    call = Call.of(method, options if model is None else options | {"model": model})
+    return Entry(_typed("methods.label", label, str), name, tuple(options.items()), call)

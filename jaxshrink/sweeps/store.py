@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxshrink import storage
-from jaxshrink.sweeps.kernel import Outcome
+from jaxshrink.sweeps.trials import NOT_RUN, Outcome
 
 VERSION = 1
-NOT_RUN = -1
 _MANIFEST = "sweep.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")  # Point, first trial, and one past the last.
 
@@ -23,9 +22,7 @@ class Ledger:
     def __init__(self, manifest: dict[str, Any]) -> None:
         spec = manifest["spec"]
         shape = len(manifest["sensors"]), len(spec["methods"]), spec["trials"]
-        real = np.float64 if spec["precision"] == "double" else np.float32
-        blanks = (np.nan, real), (np.nan, real), (0, np.int32), (NOT_RUN, np.int8)
-        self.outcome = Outcome(*(np.full(shape, blank, dtype) for blank, dtype in blanks))
+        self.outcome = Outcome.blank(shape, spec["precision"])
 
     def read(self, folder: Path) -> None:
         for chunk in _read_chunks(folder, self.outcome.loss.shape[1]):
@@ -81,7 +78,7 @@ def earlier_runs(folder: Path, spec: dict[str, Any]) -> list[dict[str, Any]]:
 
 
 def write_chunk(folder: Path, point: int, first: int, outcome: Outcome) -> None:
-    (folder / "chunks").mkdir(exist_ok=True)
+    storage.make_folder(folder / "chunks")
     path = folder / "chunks" / f"{point:05d}-{first:010d}-{first + len(outcome.loss):010d}.npz"
     storage.write_archive(path, "chunk", VERSION, {}, outcome._asdict())
 

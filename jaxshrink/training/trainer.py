@@ -22,6 +22,7 @@ from jaxshrink.core.types import Trial
 from jaxshrink.estimators.learned.estimator import shrunk_spectrum
 from jaxshrink.estimators.learned.model import Model, fill_leaves, named_leaves
 from jaxshrink.estimators.learned.network import initial_parameters
+from jaxshrink.locking import sole_writer
 from jaxshrink.training.examples import Examples, broad_family, from_scenario
 
 STEPS = 30_000
@@ -96,7 +97,7 @@ def train(
     folder = None if out is None else Path(out)
     if folder is not None and (found := storage.contents(folder)) and _CHECKPOINT not in found:
         raise ValueError(f"{folder} holds other files, such as {found[0]}; choose another folder")
-    with nullcontext() if folder is None else storage.sole_writer(folder):
+    with nullcontext() if folder is None else sole_writer(folder):
         validation = draw(-1)
         state, curve = (model, optimiser.init(model)), [(0, float(_score(model, validation)))]
         if not np.isfinite(curve[0][1]):

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import logit
 
-from jaxshrink.core.linalg import abs2, epsilon, is_single, mm
+from jaxshrink.core.linalg import abs2, epsilon, is_single
+from jaxshrink.core.shapes import Count, PerRow, Scalar, Values, Vector
+from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.core.types import Curve, History
 from jaxshrink.tuning import tyler
@@ -41,16 +43,16 @@ _GLOBAL_STEPS = 12
 _SMOOTH_STEPS = 30
 
 
-def lowest_log_loading(spectrum: Spectrum) -> Array:
+def lowest_log_odds(spectrum: Spectrum, sensors: Count) -> Scalar:
     """logit ρ at `MARGIN` above the bound 1 − rank/N."""
-    share = spectrum.rank / len(spectrum.right)
+    share = spectrum.rank / sensors
     return logit(1 - share + MARGIN * share)
 
 
-def log_loading_of_ste(spectrum: Spectrum, own: Array) -> Array:
-    """logit ρ of the STE whose levelled rows have this spectrum and are loaded by exp(`own`)."""
-    used, left = freedom(spectrum.values, own)
-    return jnp.log((len(spectrum.right) - len(spectrum.values) + left) / used)
+def log_odds_of_ste(spectrum: Spectrum, sensors: Count, log_loading: Scalar) -> Scalar:
+    """logit ρ of the STE whose levelled rows have this spectrum and this loading."""
+    used, left = freedom(spectrum.values, log_loading)
+    return jnp.log((sensors - spectrum.rank + left) / used)
 
 
 class Coupled(NamedTuple):
@@ -59,119 +61,125 @@ class Coupled(NamedTuple):
     `solution.aux` is the spectrum of the weighted rows.
     """
 
-    log_loading: Array
+    log_odds: Array
     solution: Solution
     curve: Curve
     history: History | None
 
 
 class _Choice(NamedTuple):
-    """What a step leaves behind. `log_loading` is logit ρ; `minimum` is at the weights' scale."""
+    """What a step leaves behind. `log_odds` is logit ρ; `minimum` is at the weights' scale."""
 
     spectrum: Spectrum
     minimum: Minimum
     grid: Array
-    log_loading: Array
+    log_odds: Array
 
 
 def solve_coupled(
     criterion: Criterion,
-    rows: Array,
-    steering: Array,
+    data: Snapshots,
+    steering: Vector,
+    limits: tyler.Limits,
     *,
     grid: Array | None,
     refine: bool,
-    tol: Array | float | None,
-    max_steps: int,
-    accelerate: bool,
     covariance: Callable[[Array, Array], Array] | None,
 ) -> Coupled:
-    """Solve for the weights and ρ. Given `covariance(log_weights, log_loading)`, keep a history."""
+    """Solve for the weights and ρ. Given `covariance(log_weights, log_odds)`, keep a history."""
+    rows, sensors, (tol, max_steps, accelerate) = data.rows, data.sensors, limits
     frozen_rows, frozen_steering, frozen_grid = lax.stop_gradient((rows, steering, grid))
-    live, sensors, dtype = tyler.live_rows(rows), rows.shape[1], rows.real.dtype
+    live, dtype = tyler.live_rows(rows), rows.real.dtype
     count = live.sum(dtype=dtype)
 
     def bounds(spectrum: Spectrum, grid: Array | None) -> Range:
         floored = grid is not None or not accelerate
-        return Range(MARGIN, grid, lowest_log_loading(spectrum) if floored else None)
+        return Range(MARGIN, grid, lowest_log_odds(spectrum, sensors) if floored else None)
 
     def choose(log_weights: Array, near: Array) -> _Choice:
         current = tyler.weighted(frozen_rows, log_weights)
-        spectrum = decompose(current)
+        spectrum = decompose(current, data.kept)
         points = bounds(spectrum, frozen_grid).points(spectrum.values)
         if accelerate and grid is not None:
-            spare = len(spectrum.values) - sensors + rho_of(points) * sensors
+            spare = spectrum.rank - sensors + rho_of(points) * sensors
             to_own = jax.vmap(loading_for_freedom, (None, 0, 0))
             points = to_own(spectrum.values, rho_of(-points) * sensors, spare)
         ridge = Ridge(current, spectrum, frozen_steering)
-        minimum = search(criterion, ridge, points, refine, near)
-        own = minimum.point
+        minimum = search(criterion, ridge, points, refine=refine, dense=grid is None, near=near)
+        log_loading = minimum.point
         return _Choice(
-            spectrum, minimum, points, log_loading_of_ste(spectrum, own) if accelerate else own
+            spectrum,
+            minimum,
+            points,
+            log_odds_of_ste(spectrum, sensors, log_loading) if accelerate else log_loading,
         )
 
     def evaluate(log_weights: Array, aux: tuple, steps: Array) -> Step:
         last, log = aux
         choice = choose(log_weights, jnp.where(steps < _GLOBAL_STEPS, jnp.nan, last.minimum.point))
-        left, values, _ = choice.spectrum
-        own = choice.minimum.point
-        leverage = mm(abs2(left), values / (values + jnp.exp(own)))
-        move, residual = tyler.mismatch(
-            leverage, rho_of(-choice.log_loading) * sensors / count, live
-        )
+        values, log_loading = choice.spectrum.values, choice.minimum.point
+        basis = tyler.Balance.of(choice.spectrum, log_loading).basis
+        leverage = abs2(basis).sum(1)
+        move, residual = tyler.mismatch(leverage, rho_of(-choice.log_odds) * sensors / count, live)
         if accelerate:
-            move = tyler.levelling(leverage, live)
+            move = tyler.levelling(basis, leverage, live)
             move = jnp.where(steps < _SMOOTH_STEPS, move, move / 2)
         if covariance is not None:
-            matrix = covariance(log_weights + choice.log_loading - own, choice.log_loading)
-            log = _note(log, steps, rho_of(choice.log_loading), matrix)
-        tolerance = _default_tolerance(values, own) if tol is None else tol
+            matrix = covariance(log_weights + choice.log_odds - log_loading, choice.log_odds)
+            log = _note(log, steps, rho_of(choice.log_odds), matrix)
+        tolerance = _default_tolerance(values, log_loading) if tol is None else tol
         return Step(move, residual, residual <= tolerance, (choice, log), steps < _SMOOTH_STEPS)
 
     start = jnp.full(len(rows), jnp.log(sensors / count))  # The paper's start, Σ = T.
+    if accelerate:
+        start += tyler.head_start(tyler.weighted(frozen_rows, start), live)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose, start, count))
     log = None
     if covariance is not None:
         target = covariance(start, jnp.array(jnp.inf, dtype))
-        unset = jnp.full(max_steps, jnp.nan, dtype)
+        unset = jnp.full(
+            max_steps if isinstance(max_steps, int) else tyler.MAX_STEPS, jnp.nan, dtype
+        )
         log = History(unset, unset), target
     solution = iterate(evaluate, start, (blank, log), max_steps=max_steps, accelerate=accelerate)
-    (spectrum, minimum, points, log_loading), log = solution.aux
+    (spectrum, minimum, points, log_odds), log = solution.aux
 
     curve_points = (
-        jax.vmap(log_loading_of_ste, (None, 0))(spectrum, points) if accelerate else points
+        jax.vmap(log_odds_of_ste, (None, None, 0))(spectrum, sensors, points)
+        if accelerate
+        else points
     )
-    shift = log_loading - minimum.point  # Brings the weights to the scale that ρ implies.
+    shift = log_odds - minimum.point  # Brings the weights to the scale that ρ implies.
     curve = Curve(rho_of(curve_points), minimum.costs * jnp.exp(shift))
     spectrum = spectrum._replace(values=spectrum.values * jnp.exp(shift))
-    pair = _Pair(rows, steering, solution.point + shift, spectrum)
+    pair = _Pair(data, steering, solution.point + shift, spectrum)
     args = criterion, pair, bounds(spectrum, grid), minimum
-    log_loading = root_of(_optimality, None, log_loading, args)
-    solution = solution._replace(point=pair.weights_at(log_loading), aux=spectrum)
-    return Coupled(log_loading, solution, curve, None if log is None else log[0])
+    log_odds = root_of(_optimality, None, log_odds, args)
+    solution = solution._replace(point=pair.weights_at(log_odds), aux=spectrum)
+    return Coupled(log_odds, solution, curve, None if log is None else log[0])
 
 
 class _Pair(NamedTuple):
-    rows: Array
-    steering: Array
-    log_weights: Array
+    data: Snapshots
+    steering: Vector
+    log_weights: PerRow
     spectrum: Spectrum
 
-    def weights_at(self, log_loading: Array) -> Array:
-        return tyler.track(self.rows, log_loading, self.log_weights, self.spectrum)
+    def weights_at(self, log_odds: Array) -> Array:
+        return tyler.track(self.data, log_odds, self.log_weights, self.spectrum)
 
 
-def _optimality(log_loading: Array, args: tuple[Criterion, _Pair, Range, Minimum]) -> Array:
+def _optimality(log_odds: Array, args: tuple[Criterion, _Pair, Range, Minimum]) -> Array:
     """The condition on ρ once the weights, which follow it, are eliminated."""
     criterion, pair, bounds, minimum = args
-    rows = tyler.weighted(pair.rows, pair.weights_at(log_loading))
+    rows = tyler.weighted(pair.data.rows, pair.weights_at(log_odds))
     ridge = Ridge(rows, pair.spectrum, pair.steering)
-    return optimality(log_loading, (criterion, ridge, bounds, minimum))
+    return optimality(log_odds, (criterion, ridge, bounds, minimum))
 
 
-def _default_tolerance(values: Array, own: Array) -> Array:
+def _default_tolerance(values: Values, log_loading: Scalar) -> Scalar:
     """1e-10, or 1e-4 in single precision, but no less than the decomposition's round-off."""
-    condition = values[-1] / (jnp.where(values > 0, values, jnp.inf).min() + jnp.exp(own))
+    condition = values[-1] / (jnp.where(values > 0, values, jnp.inf).min() + jnp.exp(log_loading))
     if is_single(values):
         return jnp.maximum(1e-4, 4 * epsilon(values) * jnp.sqrt(condition))
     return jnp.maximum(1e-10, 4 * epsilon(values) * condition)

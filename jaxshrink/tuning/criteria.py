@@ -5,6 +5,7 @@ A criterion takes a `Resolvent` and a loading. It is a pytree, so that it can ho
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,95 +22,137 @@ from jaxshrink.core.linalg import (
     rescale,
     solve_positive,
 )
-from jaxshrink.core.resolvent import Loaded, Resolvent
+from jaxshrink.core.resolvent import Loaded, Resolvent, in_its_form
+from jaxshrink.core.shapes import Count, Scalar, Vector
+from jaxshrink.core.snapshots import Runs
 
-Criterion = Callable[[Resolvent, Array], Array]
-
-
-def cross_validation(count: int, blocks: tuple[int, ...]) -> Criterion:
-    """J_CV for `count` snapshots, left out in blocks; the geometric mean over the block lengths."""
-    return Partial(partial(_cross_validation, count, blocks))
+Criterion = Callable[[Resolvent, Scalar], Scalar]
 
 
-def asymptotic(count: int) -> Criterion:
+def cross_validation(count: Count, cuts: tuple[Runs, ...]) -> Criterion:
+    """J_CV for `count` snapshots, left out in runs; the geometric mean over the `cuts`."""
+    shapes = tuple((runs.longest, runs.most) for runs in cuts)
+    return Partial(partial(_cross_validation, shapes), count, [runs.length for runs in cuts])
+
+
+def asymptotic(count: Count) -> Criterion:
     """J_AE for `count` snapshots."""
-    return Partial(partial(_asymptotic, count))
+    return Partial(_asymptotic, count)
 
 
-def true_loss(factor: Array, signal: Array) -> Criterion:
+def true_loss(factor: Array, signal: Vector) -> Criterion:
     """The oracle's `inverse_sinr`."""
     return Partial(_true_loss, factor, signal)
 
 
-def inverse_sinr(factor: Array, signal: Array, weights: Array) -> Array:
+def inverse_sinr(factor: Array, signal: Vector, weights: Vector) -> Scalar:
     """wᴴRw / |wᴴs|², for R = FᴴF."""
     return abs2(mm(factor, weights)).sum() / abs2(mm(weights.conj(), signal))
 
 
-def _true_loss(factor: Array, signal: Array, resolvent: Resolvent, loading: Array) -> Array:
+def _true_loss(factor: Array, signal: Vector, resolvent: Resolvent, loading: Scalar) -> Scalar:
     return inverse_sinr(factor, signal, resolvent(loading).weights)
 
 
-def _asymptotic(count: int, resolvent: Resolvent, loading: Array) -> Array:
-    loaded = resolvent(loading * (1 - 1 / count))  # The mean slack is 1 − (N/L)·φ(α).
-    return abs2(rescale(loaded.outputs, loaded.gain)).sum() / loaded.slack.mean() ** 2
+def _in_fold(loading: Scalar, left_out: Any, count: Any) -> Array:
+    """The paper's α(ρ): a fold keeps ρ and averages the snapshots it has left. NaN if none are."""
+    total = jnp.asarray(count, loading.dtype)
+    return loading * jnp.where(left_out < count, 1 - left_out / total, jnp.nan)
+
+
+def _asymptotic(count: Any, resolvent: Resolvent, loading: Scalar) -> Scalar:
+    loaded = resolvent(_in_fold(loading, 1, count))
+    return loaded.power / (loaded.gain * loaded.spare / count) ** 2
 
 
 def _cross_validation(
-    count: int, blocks: tuple[int, ...], resolvent: Resolvent, loading: Array
-) -> Array:
+    shapes: tuple, count: Any, lengths: list, resolvent: Resolvent, loading: Scalar
+) -> Scalar:
     costs = [
-        (_leave_one_out if block == 1 else partial(_leave_out, block))(count, resolvent, loading)
-        for block in blocks
+        _leave_one_out(count, resolvent, loading)
+        if longest == 1
+        else _leave_out(Runs(length, longest, most), count, resolvent, loading)
+        for length, (longest, most) in zip(lengths, shapes, strict=True)
     ]
     return costs[0] if len(costs) == 1 else jnp.exp(jnp.log(jnp.stack(costs)).mean())
 
 
-def _leave_one_out(count: int, resolvent: Resolvent, loading: Array) -> Array:
-    loaded = resolvent(loading * (1 - 1 / count))  # The paper's α(ρ).
+def _leave_one_out(count: Any, resolvent: Resolvent, loading: Scalar) -> Scalar:
+    loaded = resolvent(_in_fold(loading, 1, count))
     power = abs2(loaded.outputs)
     return (power / (loaded.gain * loaded.slack + power) ** 2).sum()
 
 
-def _leave_out(block: int, count: int, resolvent: Resolvent, loading: Array) -> Array:
-    """Exact block cross-validation. Each fold keeps ρ, and averages the snapshots it has left."""
-    whole = count - count % block
-    runs = [(0, whole, block)] + ([(whole, count, count - whole)] if whole < count else [])
-    total = jnp.zeros_like(loading)
-    for start, stop, size in runs:
-        loaded = resolvent(loading * (1 - size / count))
-        basis = loaded.basis[start:stop].reshape(-1, size, len(loaded.filter))
-        outputs = loaded.outputs[start:stop].reshape(-1, size)
-        held_out = _short_block if size <= len(loaded.filter) else _long_block
-        total += jax.vmap(partial(held_out, loaded))(basis, outputs).sum()
-    return total
+def _leave_out(runs: Runs, count: Any, resolvent: Resolvent, loading: Scalar) -> Scalar:
+    """Exact block cross-validation. The last run may be shorter, and then has its own α."""
+    starts, offsets = jnp.arange(runs.most)[:, None] * runs.length, jnp.arange(runs.longest)[None]
+    members = (offsets < runs.length) & (starts + offsets < count)
+    sizes = jnp.stack([runs.length, count % runs.length]).astype(loading.dtype)
+    axes: Any = Loaded(**dict.fromkeys(Loaded._fields, 0) | {"dual": None})  # type: ignore[arg-type]
+    both = jax.vmap(lambda size: resolvent(_in_fold(loading, size, count)), out_axes=axes)(sizes)
+    which = (starts[:, 0] + runs.length > count).astype(int)
+
+    def by_run(field: Array) -> Array:
+        taken = field.at[which[:, None], starts + offsets].get(mode="clip")
+        return jnp.where(jnp.expand_dims(members, range(2, taken.ndim)), taken, 0)
+
+    basis, outputs, side = by_run(both.basis), by_run(both.outputs), both.filter.shape[1]
+    shared = both.gain, both.filter, both.coordinates, both.penalty
+    each = _Fold(*jax.tree.map(lambda field: field[which], shared))
+
+    def total(short: bool) -> Scalar:
+        if short:  # In the dual form the members are fewer than `side`, however long the run.
+            rows = basis[:, :side], outputs[:, :side], members[:, :side]
+            return jax.vmap(partial(_short_run, both.dual))(each, *rows).sum()
+        own = jax.vmap(gram)(basis)
+        return jax.vmap(_long_run)(each, own, own.sum(0, keepdims=True) - own).sum()
+
+    return in_its_form(runs.longest <= side or both.dual, total)
+
+
+class _Fold(NamedTuple):
+    """The fields of `Loaded` that a run shares with all the others of its length."""
+
+    gain: Array
+    filter: Array
+    coordinates: Array
+    penalty: Array | None
 
 
 def _identity_minus(matrix: Array) -> Array:
-    # In single precision the difference can be lost in round-off, and the fold look arbitrarily
-    # good. With the margin it fails or looks worse instead.
+    """I − M for an M with eigenvalues in [0, 1].
+
+    In single precision round-off can exceed a small eigenvalue of the difference. Were that
+    eigenvalue to come out too large, the fold would seem better than it is and could win the
+    search. The margin makes it come out too small, so that the fold seems worse or gives NaN.
+    """
     margin = 10 * epsilon(matrix) * is_single(matrix)
     return (1 - margin) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
 
 
-def _short_block(loaded: Loaded, basis: Array, outputs: Array) -> Array:
-    """One block's held-out power, by the Woodbury identity on the block's side."""
-    part = mm(basis * loaded.filter[None, :], adjoint(basis))
-    refitted = solve_positive(part if loaded.wide else _identity_minus(part), outputs)
-    gain = loaded.gain + mm(outputs.conj(), refitted).real
+def _short_run(dual: Any, fold: _Fold, basis: Array, outputs: Array, members: Array) -> Scalar:
+    """One run's held-out power, by the Woodbury identity on the run's side."""
+    part = mm(basis * fold.filter[None, :], adjoint(basis))
+    slack = jnp.where(dual, part + jnp.diag(~members), _identity_minus(part))
+    refitted = solve_positive(slack, outputs)
+    gain = fold.gain + mm(outputs.conj(), refitted).real
     return abs2(rescale(refitted, gain)).sum()
 
 
-def _long_block(loaded: Loaded, basis: Array, _outputs: Array) -> Array:
-    """The same on the sensors' side, which keeps a long recording linear in L."""
-    root = jnp.sqrt(jnp.maximum(loaded.filter, jnp.finfo(loaded.filter.dtype).tiny))
-    own, scaling = gram(basis), jnp.outer(root, root)
+def _long_run(fold: _Fold, own: Array, others: Array) -> Scalar:
+    """The same on the sensors' side, which keeps a long recording linear in L.
+
+    `own` is BᴴB over the run's rows, and `others` over the rest.
+    """
+    tiny = jnp.finfo(fold.filter.dtype).tiny
+    root = jnp.sqrt(jnp.maximum(fold.filter, tiny))
+    scaling = jnp.outer(root, root)
     part = own * scaling
-    if loaded.penalty is None:
+    if fold.penalty is None:
         rest = _identity_minus(part)
     else:  # The same matrix as a sum, which stays accurate when the fold's own rank is low.
-        rest = (gram(loaded.basis) - own) * scaling + jnp.diag(loaded.penalty)
-    refitted = solve_positive(rest, loaded.coordinates)
+        rest = others * scaling + jnp.diag(fold.penalty)
+    refitted = solve_positive(rest, fold.coordinates)
     image = mm(part, refitted)
-    gain = loaded.gain + mm(loaded.coordinates.conj(), image).real
+    gain = fold.gain + mm(fold.coordinates.conj(), image).real
     return mm(rescale(refitted, gain).conj(), rescale(image, gain)).real

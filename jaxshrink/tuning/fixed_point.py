@@ -10,7 +10,9 @@ from jax import Array, lax
 from jaxshrink.core.linalg import epsilon, mm, solve_positive
 from jaxshrink.core.types import Status
 
-_MEMORY = 6  # Past steps that Anderson's method mixes.
+_MEMORY = (
+    2  # Past steps that Anderson's method mixes. The moves are too near Newton's to need more.
+)
 
 
 class Step(NamedTuple):

@@ -1,6 +1,9 @@
 """Choosing the loading a = ρ/(1 − ρ) of fixed rows by a criterion, differentiably.
 
 The search runs in log a, over a range read from the spectrum, so it ignores units.
+
+Two names recur in `tuning` and the estimators. `log_loading` is log a for the rows at hand, at
+whatever scale they have. `log_odds` is logit ρ, which is log a at the scale that the user sees.
 """
 
 from collections.abc import Callable
@@ -14,6 +17,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core import resolvent
 from jaxshrink.core.linalg import epsilon, is_single
+from jaxshrink.core.shapes import Grid, Rows, Scalar, Values, Vector
 from jaxshrink.core.spectrum import Spectrum, tracked_values
 from jaxshrink.tuning.criteria import Criterion
 from jaxshrink.tuning.implicit import computed_as, root_of, slope
@@ -37,7 +41,7 @@ class Range(NamedTuple):
     grid: Array | None = None
     floor: Array | None = None
 
-    def points(self, values: Array, count: int = GRID_POINTS) -> Array:
+    def points(self, values: Values, count: int = GRID_POINTS) -> Grid:
         """The grid for these eigenvalues."""
         if self.grid is not None:
             return self.grid if self.floor is None else jnp.maximum(self.grid, self.floor)
@@ -51,8 +55,8 @@ class Range(NamedTuple):
         return low + (high - low) * jnp.linspace(0, 1, count, dtype=values.dtype)
 
 
-def log_loadings(rho: ArrayLike | None, like: Array) -> Array | None:
-    """A caller's grid of ρ as rising values of log a. The ends 0 and 1 move just inside."""
+def grid_log_odds(rho: ArrayLike | None, like: Array) -> Array | None:
+    """A caller's grid of ρ as rising values of logit ρ. The ends 0 and 1 move just inside."""
     if rho is None:
         return None
     rho = jnp.asarray(rho, like.real.dtype)
@@ -79,9 +83,9 @@ def inside_unit_interval(rho: Array) -> Array:
 class Ridge(NamedTuple):
     """Whitened rows with their frozen spectrum, and a whitened steering vector."""
 
-    rows: Array
+    rows: Rows
     spectrum: Spectrum
-    steering: Array
+    steering: Vector
 
     def fast(self) -> resolvent.Resolvent:
         return resolvent.fast(*lax.stop_gradient((self.spectrum, self.steering)))
@@ -91,13 +95,24 @@ class Ridge(NamedTuple):
 
 
 def search(
-    criterion: Criterion, ridge: Ridge, grid: Array, refine: bool, near: Array | None = None
+    criterion: Criterion,
+    ridge: Ridge,
+    grid: Grid,
+    *,
+    refine: bool,
+    dense: bool,
+    near: Scalar | None = None,
 ) -> Minimum:
     """The log a on or between the points of `grid` that minimises `criterion`, frozen."""
     criterion, grid = lax.stop_gradient((criterion, grid))
     at, lanes = ridge.fast(), max(1, _GRID_NUMBERS // len(ridge.rows))
     return minimise(
-        lambda x: criterion(at, jnp.exp(x)), grid, refine=refine, lanes=lanes, near=near
+        lambda x: criterion(at, jnp.exp(x)),
+        grid,
+        refine=refine,
+        dense=dense,
+        lanes=lanes,
+        near=near,
     )
 
 
@@ -105,35 +120,37 @@ _Conditions = tuple[Criterion, Ridge, Range, Minimum]
 
 
 def _slope(criterion: Criterion, at: resolvent.Resolvent) -> Callable[[Array], Array]:
-    return slope(lambda point: criterion(at, jnp.exp(point)))
+    return slope(lambda log_loading: criterion(at, jnp.exp(log_loading)))
 
 
-def optimality(point: Array, args: _Conditions) -> Array:
+def optimality(log_loading: Scalar, args: _Conditions) -> Scalar:
     """Zero at the chosen log a: the criterion's slope, or the distance to its grid point."""
     criterion, ridge, bounds, minimum = args
     anchor = bounds.points(tracked_values(ridge.rows, ridge.spectrum))[minimum.nearest]
-    return jnp.where(minimum.stationary, _slope(criterion, ridge.smooth())(point), point - anchor)
+    rate = _slope(criterion, ridge.smooth())(log_loading)
+    return jnp.where(minimum.stationary, rate, log_loading - anchor)
 
 
-def _over_curvature(point: Array, args: _Conditions, change: Array) -> Array:
+def _over_curvature(log_loading: Scalar, args: _Conditions, change: Scalar) -> Scalar:
     """Divide by the slope of `optimality`, whose value the fast route gives."""
     criterion, ridge, _, minimum = args
     curvature = computed_as(
         lambda given: slope(_slope(given[0], given[1].smooth()))(given[2]),
-        slope(_slope(lax.stop_gradient(criterion), ridge.fast()))(lax.stop_gradient(point)),
-        (criterion, ridge, point),
+        slope(_slope(lax.stop_gradient(criterion), ridge.fast()))(lax.stop_gradient(log_loading)),
+        (criterion, ridge, log_loading),
     )
     return change / jnp.where(minimum.stationary & (curvature != 0), curvature, 1)
 
 
 def choose(criterion: Criterion, ridge: Ridge, bounds: Range, refine: bool = True) -> Minimum:
     """`search` over `bounds`, with a `point` that has its implicit derivative."""
-    minimum = search(criterion, ridge, bounds.points(ridge.spectrum.values), refine)
+    grid = bounds.points(ridge.spectrum.values)
+    minimum = search(criterion, ridge, grid, refine=refine, dense=bounds.grid is None)
     conditions = criterion, ridge, bounds, minimum
     return minimum._replace(point=root_of(optimality, _over_curvature, minimum.point, conditions))
 
 
-def evaluate(criterion: Criterion, ridge: Ridge, loading: Array) -> Array:
+def evaluate(criterion: Criterion, ridge: Ridge, loading: Scalar) -> Scalar:
     """The criterion at a loading, differentiably."""
     value = criterion(ridge.fast(), lax.stop_gradient(loading))
     return computed_as(
@@ -141,28 +158,29 @@ def evaluate(criterion: Criterion, ridge: Ridge, loading: Array) -> Array:
     )
 
 
-def loaded_weights(ridge: Ridge, loading: Array) -> Array:
+def loaded_weights(ridge: Ridge, loading: Scalar) -> Vector:
     """The whitened MVDR weights at a loading, differentiably."""
     value = ridge.fast()(lax.stop_gradient(loading)).weights
     return computed_as(lambda args: args[0].smooth()(args[1]).weights, value, (ridge, loading))
 
 
-def freedom(values: Array, log_loading: Array) -> tuple[Array, Array]:
-    """tr H, the degrees of freedom that a loading leaves, and r − tr H without cancellation."""
+def freedom(values: Values, log_loading: Scalar) -> tuple[Scalar, Scalar]:
+    """tr H, the degrees of freedom that a loading leaves, and rank − tr H without cancellation."""
     loading = jnp.exp(log_loading)
-    return (values / (values + loading)).sum(), (loading / (values + loading)).sum()
+    inverse = jnp.where(values > 0, 1 / (values + loading), 0)
+    return (values * inverse).sum(), loading * inverse.sum()
 
 
-def loading_for_freedom(values: Array, wanted: Array, spare: Array) -> Array:
+def loading_for_freedom(values: Values, wanted: Scalar, spare: Scalar) -> Scalar:
     """The log a at which `freedom` is in the ratio `wanted` : `spare`."""
 
-    def excess(point: Array) -> Array:
-        used, left = freedom(values, point)
+    def excess(log_loading: Array) -> Array:
+        used, left = freedom(values, log_loading)
         return jnp.log(left / used) - jnp.log(spare / wanted)
 
-    middle = jnp.log(values.mean())
+    middle = jnp.log(values.sum() / (values > 0).sum(dtype=values.dtype))
     return find_root(excess, middle - 80, middle + 40, middle + jnp.log(spare / wanted))
 
 
-def rho_of(log_loading: Array) -> Array:
-    return jax.nn.sigmoid(log_loading)
+def rho_of(log_odds: Array) -> Array:
+    return jax.nn.sigmoid(log_odds)

@@ -5,7 +5,9 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from numpy.polynomial import chebyshev
 
 from jaxshrink.core.linalg import is_single
 from jaxshrink.tuning.implicit import slope
@@ -31,13 +33,19 @@ class Minimum(NamedTuple):
 
 
 def minimise(
-    cost: Scalar, grid: Array, *, refine: bool, lanes: int, near: Array | None = None
+    cost: Scalar, grid: Array, *, refine: bool, dense: bool, lanes: int, near: Array | None = None
 ) -> Minimum:
     """The global minimum over a rising `grid`, of which `lanes` points are evaluated at once.
 
-    Given a finite `near`, the local minimum closest to it is taken instead.
+    Given a finite `near`, the local minimum closest to it is taken instead. `dense` promises that
+    the grid's points are at most about 1.5 apart, which allows a faster refinement.
     """
-    costs = jax.vmap(cost)(grid) if lanes >= len(grid) else lax.map(cost, grid, batch_size=lanes)
+
+    def on(points: Array) -> Array:
+        whole = lanes >= len(points)
+        return jax.vmap(cost)(points) if whole else lax.map(cost, points, batch_size=lanes)
+
+    costs = on(grid)
     ranked = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
     index = jnp.argmin(ranked)
     if near is not None:
@@ -45,13 +53,35 @@ def minimise(
         dips = (ranked <= padded[:-2]) & (ranked <= padded[2:]) & jnp.isfinite(ranked)
         closest = jnp.argmin(jnp.where(dips, abs(grid - near), jnp.inf))
         index = jnp.where(jnp.isfinite(near), closest, index)
-    point, stationary = grid[index], jnp.array(False)
+    low, point, high = grid[jnp.clip(index + jnp.arange(-1, 2), 0, len(grid) - 1)]
+    stationary = jnp.array(False)
     if refine:
-        around = jnp.clip(index + jnp.arange(-1, 2), 0, len(grid) - 1)
-        low, _, high = grid[around]
-        point = find_root(slope(cost), low, high, _vertex(grid[around], ranked[around]))
-        stationary = (point > low) & (point < high)
+        rate = _interpolated_slope(on, low, high) if dense else slope(cost)
+        root = find_root(rate, low, high, point)
+        stationary = (root > low) & (root < high)
+        point = jnp.where(jnp.isfinite(root), root, point)
     return Minimum(jnp.where(jnp.isfinite(ranked[index]), point, jnp.nan), index, stationary, costs)
+
+
+def _interpolated_slope(costs_on: Callable[[Array], Array], low: Array, high: Array) -> Scalar:
+    """A multiple of the cost's slope on [low, high], from its Chebyshev interpolant.
+
+    Our costs are rational in the loading with poles on the negative axis, so in its logarithm they
+    are analytic within ±πj. Across two steps of a dense grid each node then gains most of a digit.
+    One more vmapped grid is cheaper to compile and to run than a loop over second derivatives.
+    """
+    count = 8 if is_single(low) else 16
+    nodes = chebyshev.chebpts1(count)
+    to_series = np.linalg.inv(chebyshev.chebvander(nodes, count - 1))
+    columns = [np.polyder(chebyshev.cheb2poly(unit)[::-1]) for unit in np.eye(count)[1:]]
+    to_slope = np.stack([np.pad(column, (count - 1 - len(column), 0)) for column in columns])
+
+    middle, reach = (high + low) / 2, (high - low) / 2
+    costs = costs_on(middle + reach * nodes.astype(low.dtype))
+    # Two products in turn keep the round-off small, because the series' high terms are tiny.
+    series = (to_series[1:].astype(low.dtype) * (costs / costs[count // 2] - 1)[None, :]).sum(1)
+    coefficients = (to_slope.astype(low.dtype) * series[:, None]).sum(0)
+    return lambda x: jnp.polyval(coefficients, (x - middle) / reach)
 
 
 def _vertex(x: Array, y: Array) -> Array:
@@ -62,7 +92,10 @@ def _vertex(x: Array, y: Array) -> Array:
 
 
 def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
-    """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection."""
+    """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection.
+
+    It is NaN if `function` is.
+    """
     tolerance = 1e-5 if is_single(start) else 1e-11
 
     def step(state: tuple) -> tuple:
@@ -72,9 +105,10 @@ def find_root(function: Scalar, low: Array, high: Array, start: Array) -> Array:
         newton = x - value / rate
         trusted = (rate > 0) & (newton >= low) & (newton <= high)
         following = jnp.where(trusted, newton, (low + high) / 2)
+        following = jnp.where(jnp.isnan(value), value, following)
         # A Newton step of length d leaves an error near d².
         error = jnp.where(trusted, (following - x) ** 2, high - low)
-        return following, low, high, steps + 1, error > tolerance
+        return following, low, high, steps + 1, (error > tolerance) & ~jnp.isnan(value)
 
     start_state = (start, low, high, jnp.array(0), jnp.array(True))
     return lax.while_loop(lambda state: state[4] & (state[3] < 50), step, start_state)[0]

@@ -15,38 +15,91 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import cg
 
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, is_single, mm, whitener
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, is_single, mm, scaled, whitener
 from jaxshrink.core.resolvent import smooth_basis
+from jaxshrink.core.shapes import Basis, PerRow, RowMask, Rows, Scalar, Values
+from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.core.types import Status
 from jaxshrink.tuning.fixed_point import Solution, Step, iterate
 from jaxshrink.tuning.implicit import root_of
 from jaxshrink.tuning.loading import freedom, loading_for_freedom, rho_of
 
+MAX_STEPS = 200
+_NEUMANN_TERMS = 3
 
-def live_rows(rows: Array) -> Array:
+
+def live_rows(rows: Rows) -> RowMask:
     """Which rows are not all zero."""
     return (rows != 0).any(1)
 
 
-def weighted(rows: Array, log_weights: Array) -> Array:
-    return rows * jnp.exp(log_weights / 2)[:, None]
+def weighted(rows: Rows, log_weights: PerRow) -> Rows:
+    return scaled(rows, jnp.exp(log_weights / 2)[:, None])
 
 
 def default_tolerance(rows: Array) -> float:
     return 1e-5 if is_single(rows) else 1e-10
 
 
-def mismatch(leverage: Array, wanted: Array, live: Array) -> tuple[Array, Array]:
+def mismatch(leverage: PerRow, wanted: Scalar, live: RowMask) -> tuple[PerRow, Scalar]:
     """The paper's move, and the largest share by which it changes a weight, which bounds D²."""
     ratio = jnp.where(live, wanted / leverage, 1)
     return jnp.log(ratio), abs(ratio - 1).max()
 
 
-def levelling(leverage: Array, live: Array) -> Array:
+def _centred(values: PerRow, live: RowMask) -> PerRow:
+    values = jnp.where(live, values, 0)
+    return jnp.where(live, values - values.sum() / live.sum(dtype=values.dtype), 0)
+
+
+def _lone_moves(leverage: PerRow, live: RowMask) -> PerRow:
     """The move, with zero mean, that would equalise the leverages if each weight moved alone."""
-    odds = jnp.where(live, jnp.log(jnp.maximum(1 - leverage, epsilon(leverage)) / leverage), 0)
-    return jnp.where(live, odds - odds.sum() / live.sum(dtype=odds.dtype), 0)
+    return _centred(jnp.log(jnp.maximum(1 - leverage, epsilon(leverage)) / leverage), live)
+
+
+def levelling(basis: Basis, leverage: PerRow, live: RowMask) -> PerRow:
+    """Nearly Newton's move towards equal leverages, for the hat matrix H = `basis`·`basis`ᴴ.
+
+    Raising xₘ lowers logit hₗ at the rate |Hₗₘ|²/(hₗ(1 − hₗ)). These rates sum to less than 1 over
+    m ≠ l, so a few terms of their Neumann series stand in for the inverse of the Jacobian.
+    """
+    if len(basis) <= 4 * basis.shape[1]:  # Then H is the cheaper, and single precision serves.
+        single = basis.astype(jnp.complex64 if jnp.iscomplexobj(basis) else jnp.float32)
+        cross = jnp.where(jnp.eye(len(basis), dtype=bool), 0, abs2(gram(single.T)))
+
+        def coupling(move: Array) -> Array:
+            return mm(cross, move.astype(cross.dtype))
+    else:
+
+        def coupling(move: Array) -> Array:
+            return _squared_hat(basis, move) - leverage**2 * move
+
+    move = alone = _lone_moves(leverage, live)
+    spread = jnp.maximum(leverage * (1 - leverage), epsilon(leverage) ** 0.5 * leverage)
+    for _ in range(_NEUMANN_TERMS):
+        move = alone + _centred(coupling(move) / spread, live)
+    return move
+
+
+def _squared_hat(basis: Basis, vector: PerRow) -> PerRow:
+    """|BBᴴ|²·`vector`, with the square taken entry by entry, in time linear in L."""
+    mixed = mm(basis, mm(adjoint(basis), scaled(basis, vector[:, None])))
+    return (mixed * basis.conj()).real.sum(1)
+
+
+def head_start(rows: Rows, live: RowMask) -> PerRow:
+    """A first levelling before any loading is chosen, for the price of one Cholesky factor.
+
+    The rows' mean eigenvalue must be 1. Any loading well below that whitens strong interferers,
+    which is most of what the STE's weights do.
+    """
+    wide, loading = len(rows) < rows.shape[1], 0.01
+    tall = adjoint(rows) if wide else rows
+    root = whitener(gram(tall) + loading * jnp.eye(tall.shape[1], dtype=rows.real.dtype))
+    return _lone_moves(
+        1 - loading * abs2(root).sum(1) if wide else abs2(mm(rows, root)).sum(1), live
+    )
 
 
 class Balance(NamedTuple):
@@ -56,97 +109,103 @@ class Balance(NamedTuple):
     however strong the interference, in single precision too, and only min(L, N) wide.
     """
 
-    basis: Array
-    penalty: Array
+    basis: Basis
+    penalty: Values
 
     @classmethod
-    def of(cls, spectrum: Spectrum, log_loading: Array) -> "Balance":
+    def of(cls, spectrum: Spectrum, log_loading: Scalar) -> "Balance":
         loading = jnp.exp(log_loading)
         inverse = 1 / (spectrum.values + loading)
-        return cls(spectrum.left * jnp.sqrt(spectrum.values * inverse)[None, :], loading * inverse)
+        return cls(
+            scaled(spectrum.left, jnp.sqrt(spectrum.values * inverse)[None, :]), loading * inverse
+        )
 
-    def leverages(self, log_weights: Array) -> tuple[Array, Array]:
-        """diag(H) (L,) at these weights, and the whitener (r, r) of the loaded Gram matrix."""
+    def hat(self, log_weights: PerRow) -> tuple[Basis, Array]:
+        """The B with H = BBᴴ at these weights, and the whitener (r, r) of the loaded Gram matrix."""
         rows = weighted(self.basis, log_weights)
         root = whitener(gram(rows) + jnp.diag(self.penalty))
-        return abs2(mm(rows, root)).sum(1), root
+        return mm(rows, root), root
 
 
-def solve_at_rho(
-    rows: Array, log_loading: Array, tol: Array | float | None, max_steps: int, accelerate: bool
-) -> Solution:
-    """The frozen log weights of the STE at log a = logit ρ."""
-    rows, log_loading = lax.stop_gradient((rows, log_loading))
-    spectrum, live = decompose(rows), live_rows(rows)
-    count, (_, sensors), side = live.sum(dtype=log_loading.dtype), rows.shape, min(rows.shape)
-    rho, wanted = rho_of(log_loading), rho_of(-log_loading) * sensors
-    spare = side - sensors + rho * sensors  # r − tr H at the solution.
-    margin = spectrum.rank - sensors + rho * sensors
-    exists = margin > 4 * epsilon(rho) * (sensors - spectrum.rank)
-    tolerance = default_tolerance(rows) if tol is None else tol
+class Limits(NamedTuple):
+    """When a fixed point stops, and how it gets there. `js.ste` describes the three."""
 
-    # Loading the unweighted rows by `own` instead of a is the same as scaling every weight.
-    own = log_loading - jnp.log(sensors / count)  # The paper's start, Σ = T.
-    if accelerate:
-        own = loading_for_freedom(spectrum.values, wanted, spare)
-    balance = Balance.of(spectrum, own)
-    used, left = freedom(spectrum.values, own)
-    # How fast log(tr H/(r − tr H)) follows the common scale, for a Newton step in that direction.
-    rate = (balance.penalty * spectrum.values / (spectrum.values + jnp.exp(own))).sum()
+    tol: Array | float | None = None
+    max_steps: Array | int = MAX_STEPS
+    accelerate: bool = True
+
+
+def solve_at_rho(data: Snapshots, log_odds: Scalar, limits: Limits) -> Solution:
+    """The frozen log weights of the STE, for `data` whose rows have unit length."""
+    rows, log_odds = lax.stop_gradient((data.rows, log_odds))
+    spectrum, live, sensors = decompose(rows, data.kept), live_rows(rows), data.sensors
+    values, count = spectrum.values, live.sum(dtype=log_odds.dtype)
+    rho, wanted = rho_of(log_odds), rho_of(-log_odds) * sensors
+    spare = spectrum.rank - sensors + rho * sensors  # rank − tr H at the solution.
+    exists = spare > 4 * epsilon(rho) * (sensors - spectrum.rank)
+    tolerance = default_tolerance(rows) if limits.tol is None else limits.tol
+
+    # Changing the loading of the unweighted rows is the same as scaling every weight.
+    log_loading = log_odds - jnp.log(sensors / count)  # The paper's start, Σ = T.
+    if limits.accelerate:
+        log_loading = loading_for_freedom(values, wanted, spare)
+    balance = Balance.of(spectrum, log_loading)
+    used, left = freedom(values, log_loading)
+    # How fast log(tr H/(rank − tr H)) follows the common scale, for a Newton step along it.
+    rate = (balance.penalty * values / (values + jnp.exp(log_loading))).sum()
     rate *= 1 / used + 1 / left
 
     def evaluate(log_weights: Array, _aux: None, _steps: Array) -> Step:
-        leverage, root = balance.leverages(log_weights)
+        basis, root = balance.hat(log_weights)
+        leverage = abs2(basis).sum(1)
         move, residual = mismatch(leverage, wanted / count, live)
-        if accelerate:
-            unused = (abs2(root).sum(1) * balance.penalty).sum()
+        if limits.accelerate:
+            unused = (abs2(root).sum(1) * jnp.where(values > 0, balance.penalty, 0)).sum()
             scale = jnp.log(wanted / leverage.sum() * (unused / spare)) / rate
-            move = levelling(leverage, live) + jnp.clip(scale, -2, 2) * live
+            move = levelling(basis, leverage, live) + jnp.clip(scale, -2, 2) * live
         return Step(move, residual, residual <= tolerance)
 
-    start = jnp.zeros(len(rows), rho.dtype)
-    limit = jnp.where(exists, max_steps, 0)
-    solution = iterate(evaluate, start, None, max_steps=limit, accelerate=accelerate)
-    sound = jnp.isfinite(spectrum.values).all() & (spectrum.rank > 0)
+    start, limit = jnp.zeros(len(rows), rho.dtype), jnp.where(exists, limits.max_steps, 0)
+    solution = iterate(evaluate, start, None, max_steps=limit, accelerate=limits.accelerate)
+    sound = jnp.isfinite(values).all() & (spectrum.rank > 0)
     refusal = jnp.where(sound, int(Status.NO_SOLUTION), int(Status.NOT_FINITE))
     return solution._replace(
-        point=jnp.where(exists, solution.point + log_loading - own, jnp.nan),
+        point=jnp.where(exists, solution.point + log_odds - log_loading, jnp.nan),
         residual=jnp.where(exists, solution.residual, jnp.inf),
         status=jnp.where(exists, solution.status, refusal).astype(jnp.int32),
     )
 
 
-def track(rows: Array, log_loading: Array, log_weights: Array, spectrum: Spectrum) -> Array:
-    """Solved `log_weights`, now differentiable in the rows and in log a.
+def track(data: Snapshots, log_odds: Scalar, log_weights: PerRow, spectrum: Spectrum) -> PerRow:
+    """Solved `log_weights`, now differentiable in the rows and in logit ρ.
 
     `spectrum` is that of the weighted rows.
     """
-    return root_of(_excess, _invert_jacobian, log_weights, (rows, log_loading, spectrum))
+    return root_of(_excess, _invert_jacobian, log_weights, (data, log_odds, spectrum))
 
 
-_Args = tuple[Array, Array, Spectrum]
+_Args = tuple[Snapshots, Array, Spectrum]
 
 
-def _basis(log_weights: Array, args: _Args) -> Array:
-    rows, log_loading, spectrum = args
-    return smooth_basis(weighted(rows, log_weights), spectrum, jnp.exp(log_loading))[0]
+def _basis(log_weights: PerRow, args: _Args) -> Basis:
+    data, log_odds, spectrum = args
+    return smooth_basis(weighted(data.rows, log_weights), spectrum, jnp.exp(log_odds))
 
 
-def _excess(log_weights: Array, args: _Args) -> Array:
-    rows, log_loading, spectrum = args
-    live, diagonal = live_rows(rows), abs2(_basis(log_weights, args)).sum(1)
-    wanted = rho_of(-log_loading) * rows.shape[1] / live.sum(dtype=diagonal.dtype)
-    return jnp.where(live, (1 - diagonal if spectrum.wide else diagonal) - wanted, 0)
+def _excess(log_weights: PerRow, args: _Args) -> PerRow:
+    data, log_odds, spectrum = args
+    live, diagonal = live_rows(data.rows), abs2(_basis(log_weights, args)).sum(1)
+    wanted = rho_of(-log_odds) * data.sensors / live.sum(dtype=diagonal.dtype)
+    return jnp.where(live, jnp.where(spectrum.dual, 1 - diagonal, diagonal) - wanted, 0)
 
 
-def _invert_jacobian(log_weights: Array, args: _Args, change: Array) -> Array:
+def _invert_jacobian(log_weights: PerRow, args: _Args, change: PerRow) -> PerRow:
     """Solve with ∂h/∂x = diag(H) − |H|², which is positive definite and the same for I − H."""
-    basis, live = _basis(log_weights, args), live_rows(args[0])
+    basis, live = _basis(log_weights, args), live_rows(args[0].rows)
     diagonal = abs2(basis).sum(1)
 
     def jacobian(vector: Array) -> Array:
-        mixed = mm(basis, mm(adjoint(basis), basis * vector[:, None]))
-        return jnp.where(live, diagonal * vector - (mixed * basis.conj()).real.sum(1), vector)
+        return jnp.where(live, diagonal * vector - _squared_hat(basis, vector), vector)
 
     def solve(matvec: Callable[[Array], Array], vector: Array) -> Array:
         return cg(matvec, vector, tol=default_tolerance(vector), maxiter=200)[0]

@@ -12,7 +12,7 @@ import scipy.io
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
-from jaxshrink.cli import reproduce
+from jaxshrink.sweeps import paper
 from jaxshrink.cli.main import main
 
 Y, S, TARGET = ref.problem(ref.TALL)
@@ -144,7 +144,7 @@ def test_reproduce_draws_every_figure_and_meets_the_reference(run, monkeypatch):
         },
         "stap": {"snapshots": [128], "trials": 16},
     }.items():
-        monkeypatch.setitem(reproduce._QUICK, study, {"trials": 300} | changes)
+        monkeypatch.setitem(paper.QUICK, study, {"trials": 300} | changes)
     Path("summary.csv").write_text("mine")
     assert "another summary.csv" in run("reproduce --quick --out .", 1)
     run("reproduce --quick")

@@ -39,7 +39,12 @@ def start(spec):
         settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
         settings["JAX_COMPILATION_CACHE_DIR"] = str(spec.parent / "cache")
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
-        started.append(subprocess.Popen(command, env=os.environ | settings, **pipes))
+        # A child inherits an ignored SIGINT, as when a shell runs the suite in the background.
+        inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            started.append(subprocess.Popen(command, env=os.environ | settings, **pipes))
+        finally:
+            signal.signal(signal.SIGINT, inherited)
         return started[-1]
 
     yield start

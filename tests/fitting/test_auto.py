@@ -7,7 +7,7 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxshrink as js
-from jaxshrink.estimators.auto import auto, diagnose
+from jaxshrink.estimators.auto import diagnose
 
 
 def loss_db(trials, **options):
@@ -54,9 +54,17 @@ def test_false_alarms_are_rare(count, real):
 
 
 def test_sweeps_and_fit_make_the_same_choice():
-    y, s, _ = ref.problem(32)
+    y, s, truth = ref.problem(32)
     walk, spiky = y.cumsum(0), y * 10 ** np.random.default_rng(0).normal(size=(32, 1))
     batch = np.stack([y, walk, spiky])
     result = js.fit(batch, s)
     assert result.method.tolist() == ["learned", "s2cm-cv", "ste-cv2"]
-    assert_allclose([auto(one, s).weights for one in batch], result.weights, 1e-7)
+    direct = js.learned(y, s), js.s2cm_cv(walk, s, block=(8, 16)), js.ste_cv2(spiky, s)
+    assert_allclose([estimate.weights for estimate in direct], result.weights, 1e-7)
+
+    def scenario(key, snapshots):
+        return js.Trial(jax.numpy.asarray(batch)[jax.random.randint(key, (), 0, 3)], s, truth)
+
+    losses = js.sweep(scenario, 32, ["auto"], trials=30, progress=False).data.loss.values
+    expected = sorted(ref.loss(weights, truth, s) for weights in result.weights)
+    assert_allclose(np.unique(losses.round(10)), expected, 1e-7)

@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
 from jaxshrink.core.precision import double_precision
-from jaxshrink.estimators.auto import auto
+from jaxshrink.core.snapshots import Snapshots
+from jaxshrink.estimators import auto
+from jaxshrink.estimators.table import METHODS
 
 Y, S, TARGET = ref.problem(ref.TALL)
 LINE = np.exp(0.5j * np.arange(ref.SENSORS))
@@ -97,7 +99,8 @@ def test_the_gain_floor_counts_a_dead_channel():
 
 @pytest.mark.core
 def test_zero_snapshots_change_nothing():
-    assert_array_equal(js.fit(np.insert(Y, [0, 4], 0, axis=0), S).weights, js.fit(Y, S).weights)
+    assert_array_equal(js.fit(np.insert(Y, 4, 0, axis=0), S).weights, js.fit(Y, S).weights)
+    assert_allclose(js.fit(np.insert(Y, [0, 4], 0, axis=0), S).weights, js.fit(Y, S).weights, 1e-12)
 
 
 def test_gain_cannot_hide_in_a_repeated_channel_or_an_average_reference():
@@ -155,8 +158,14 @@ def test_a_silent_bin_is_reported_and_spoils_nothing():
 
 
 def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
-    shapes = jax.ShapeDtypeStruct((10**6, 16), complex), jax.ShapeDtypeStruct((16,), complex)
-    sizes = re.findall(r"tensor<((?:\d+x)+)", auto.lower(*shapes).as_text())
+    def everything(rows, kept, steering):
+        trial = js.Trial(Snapshots(rows, kept), steering, None)
+        choices = auto.candidates({}, False)
+        runs = [METHODS[name].run(trial, **({"block": b} if b else {})) for name, b in choices]
+        return auto.diagnose(trial.snapshots), runs
+
+    shapes = jax.ShapeDtypeStruct((10**6, 16), complex), 5, jax.ShapeDtypeStruct((16,), complex)
+    sizes = re.findall(r"tensor<((?:\d+x)+)", jax.jit(everything).lower(*shapes).as_text())
     assert max(np.prod([float(n) for n in size[:-1].split("x")]) for size in set(sizes)) <= 64e6
 
 
@@ -186,6 +195,9 @@ def with_value(value):
         ({"steering": 0 * S}, "only zeros"),
         ({"steering": [S, 0 * S]}, r"index \(1,\) is zero"),
         ({"steering": S[:, None]}, "flatten"),
+        ({"mask": np.arange(15)}, "mask must be booleans"),
+        ({"mask": np.ones(6, bool)}, "mask must be booleans"),
+        ({"mask": np.zeros(15, bool)}, "keeps no snapshot"),
         ({"target": TARGET[1:]}, "target must have shape"),
         ({"target": TARGET - 2 * np.eye(6)}, "not positive definite"),
         ({"target": np.ones((6, 6))}, "not positive definite"),

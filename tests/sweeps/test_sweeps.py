@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import sem
 
 import jaxshrink as js
-from jaxshrink import storage
+from jaxshrink.locking import sole_writer
 from jaxshrink.sweeps import store
 from jaxshrink.sweeps.spec import make_spec
 
@@ -96,7 +96,7 @@ def test_continuous_parameters_do_not_recompile(caplog):
         sweep(scenario=fresh, methods=[matched], parameters={"power": 5.0}, trials=99)
     finally:
         jax.config.update("jax_log_compiles", False)
-    assert caplog.text.count("Finished XLA compilation of jit(on_device)") == 1
+    assert caplog.text.count("Finished XLA compilation of jit(run_batches)") == 1
 
 
 def test_own_functions_failures_and_text(tmp_path):
@@ -150,7 +150,7 @@ def test_a_full_disk_loses_only_the_chunk_in_hand(results, tmp_path, monkeypatch
     monkeypatch.setattr(np, "savez", filling)
     with pytest.raises(OSError, match="No space"):
         sweep(out=tmp_path)
-    assert js.Results.load(tmp_path).summary().trials.values.ravel().tolist() == [16, 16, 0, 0]
+    assert js.Results.load(tmp_path).summary().trials.values.ravel().tolist() == [32, 32, 0, 0]
     assert sweep(out=tmp_path).data.equals(results.data)
 
 
@@ -165,7 +165,7 @@ def test_other_folders_are_refused_and_untouched(tmp_path):
         return white(key, snapshots)._replace(covariance=jnp.diag(jnp.arange(1.0, 4)))
 
     changed.__name__ = "white"
-    with storage.sole_writer(tmp_path / "busy"):
+    with sole_writer(tmp_path / "busy"):
         before = snapshot(tmp_path)
         for changes, message in (
             ({"out": tmp_path / "taken", "seed": 1}, "different sweep, with seed = 0"),

@@ -1,4 +1,7 @@
-"""Shrinkage by formula. These aim at the covariance's squared error, not at the beamformer."""
+"""Shrinkage by formula. These aim at the covariance's squared error, not at the beamformer.
+
+Each takes a `mask` (L,) of the snapshots to keep, as `js.s2cm_cv` does.
+"""
 
 from typing import NamedTuple
 
@@ -9,7 +12,8 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, peak, rescale
-from jaxshrink.core.problem import check_shapes, promote, sample_covariance
+from jaxshrink.core.problem import sample_covariance
+from jaxshrink.core.snapshots import Data, Snapshots, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.loading import inside_unit_interval
@@ -25,27 +29,25 @@ class _Moments(NamedTuple):
     variance: Array
 
     @classmethod
-    def of(cls, snapshots: Array) -> "_Moments":
-        check_shapes(snapshots)
-        count, sensors = snapshots.shape
-        scaled = rescale(snapshots, peak(snapshots))
-        sample = sample_covariance(scaled)
+    def of(cls, data: Snapshots) -> "_Moments":
+        scaled = data._replace(rows=rescale(data.rows, peak(data.rows)))
+        sample, count = sample_covariance(scaled), data.count
         square, trace_square = abs2(sample).sum(), jnp.trace(sample).real ** 2
-        variance = ((abs2(scaled).sum(1) ** 2).mean() - square) / count
-        return cls(sample, square, trace_square, square - trace_square / sensors, variance)
+        variance = ((abs2(scaled.rows).sum(1) ** 2).sum() / count - square) / count
+        return cls(sample, square, trace_square, square - trace_square / data.sensors, variance)
 
 
 def _shrink(
-    snapshots: Array, steering: ArrayLike, part: Array, whole: Array, target: Array | None = None
+    data: Snapshots, steering: Array, part: Array, whole: Array, target: Array | None = None
 ) -> Estimate:
     """The S²CM beamformer at ρ = part/whole, clipped to [0, 1]."""
     full = whole <= part
     rho = jnp.where(full, 1, jnp.maximum(part, 0) / jnp.where(full, 1, whole))
-    return Sample.of(snapshots, steering, target).estimate(logit(inside_unit_interval(rho)))
+    return Sample.of(data, steering, target).estimate(logit(inside_unit_interval(rho)))
 
 
 @jax.jit
-def ledoit_wolf(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
+def ledoit_wolf(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
     """Ledoit and Wolf's shrinkage to (tr S/N)·I: ρ = Var(S) / ‖S − (tr S/N)I‖².
 
     Takes snapshots (L, N) and steering (N,), and returns an `Estimate`.
@@ -53,13 +55,13 @@ def ledoit_wolf(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
     >>> bool(js.baselines.ledoit_wolf(snapshots, steering).rho > 0.01)
     True
     """
-    y, s = promote(snapshots, steering)
-    moments = _Moments.of(y)
-    return _shrink(y, s, moments.variance, moments.spread)
+    data, look = admit(snapshots, mask, steering)
+    moments = _Moments.of(data)
+    return _shrink(data, look, moments.variance, moments.spread)
 
 
 @jax.jit
-def rblw(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
+def rblw(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
     """The Rao-Blackwell Ledoit-Wolf shrinkage: Ledoit-Wolf's ρ averaged given S, for Gaussian data.
 
     Takes snapshots (L, N), real or circular complex, and steering (N,). Returns an `Estimate`.
@@ -67,16 +69,16 @@ def rblw(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
     >>> bool(js.baselines.rblw(snapshots, steering).rho > 0.01)
     True
     """
-    y, s = promote(snapshots, steering)
-    _, square, trace_square, spread, _ = _Moments.of(y)
-    count = len(y)
-    if jnp.iscomplexobj(y):
-        return _shrink(y, s, trace_square - square / count, (count + 1) * spread)
-    return _shrink(y, s, (count - 2) / count * square + trace_square, (count + 2) * spread)
+    data, look = admit(snapshots, mask, steering)
+    _, square, trace_square, spread, _ = _Moments.of(data)
+    count = jnp.asarray(data.count, square.dtype)
+    if jnp.iscomplexobj(data.rows):
+        return _shrink(data, look, trace_square - square / count, (count + 1) * spread)
+    return _shrink(data, look, (count - 2) / count * square + trace_square, (count + 2) * spread)
 
 
 @jax.jit
-def oas(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
+def oas(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
     """Oracle approximating shrinkage: the ρ that is optimal if its own estimate were the truth.
 
     Takes snapshots (L, N), real or circular complex, and steering (N,). Returns an `Estimate`.
@@ -85,17 +87,23 @@ def oas(snapshots: ArrayLike, steering: ArrayLike) -> Estimate:
     >>> bool(js.baselines.oas(snapshots, steering).rho > 0.01)
     True
     """
-    y, s = promote(snapshots, steering)
-    _, square, trace_square, spread, _ = _Moments.of(y)
-    count, sensors = y.shape
-    if jnp.iscomplexobj(y):
-        return _shrink(y, s, trace_square - square / sensors, (count - 1 / sensors) * spread)
+    data, look = admit(snapshots, mask, steering)
+    _, square, trace_square, spread, _ = _Moments.of(data)
+    count, sensors = (jnp.asarray(size, square.dtype) for size in (data.count, data.sensors))
+    if jnp.iscomplexobj(data.rows):
+        return _shrink(data, look, trace_square - square / sensors, (count - 1 / sensors) * spread)
     kept = 1 - 2 / sensors
-    return _shrink(y, s, kept * square + trace_square, (count + kept) * spread)
+    return _shrink(data, look, kept * square + trace_square, (count + kept) * spread)
 
 
 @jax.jit
-def glc(snapshots: ArrayLike, steering: ArrayLike, target: ArrayLike | None = None) -> Estimate:
+def glc(
+    snapshots: Data,
+    steering: ArrayLike,
+    target: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+) -> Estimate:
     """The general linear combination (1 − ρ)S + ρνT, where νT is the multiple of T nearest S.
 
     Takes snapshots (L, N), steering (N,) and a target (N, N), and returns an `Estimate`. With the
@@ -104,23 +112,24 @@ def glc(snapshots: ArrayLike, steering: ArrayLike, target: ArrayLike | None = No
     >>> bool(js.baselines.glc(snapshots, steering, covariance).rho > 0.5)
     True
     """
-    y, s, t = promote(snapshots, steering, target)
-    if t is None:
-        return ledoit_wolf(y, s)
-    check_shapes(y, target=t)
-    moments, t = _Moments.of(y), rescale(t, peak(t))
-    nearest = (t.conj() * moments.sample).real.sum() / abs2(t).sum() * t
-    distance = abs2(moments.sample - nearest).sum()
-    return _shrink(y, s, moments.variance, distance, nearest * peak(y) ** 2)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    if matrix is None:
+        return ledoit_wolf(data, look)
+    moments, matrix = _Moments.of(data), rescale(matrix, peak(matrix))
+    used = matrix if data.channels is None else matrix * data.channels[None, :]
+    multiple = (used.conj() * moments.sample).real.sum() / abs2(used).sum()
+    distance = abs2(moments.sample - multiple * used).sum()
+    return _shrink(data, look, moments.variance, distance, multiple * matrix * peak(data.rows) ** 2)
 
 
 @jax.jit
 def fixed_loading(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
     loading: ArrayLike = 0.05,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """The beamformer of S + loading·T. The default, 5% of the mean eigenvalue, is MNE's.
 
@@ -130,6 +139,6 @@ def fixed_loading(
     >>> round(float(js.baselines.fixed_loading(snapshots, steering, loading=0.25).rho), 6)
     0.2
     """
-    sample = Sample.of(snapshots, steering, target)
+    sample = Sample.of(*admit(snapshots, mask, steering, target=target))
     loading = jnp.asarray(loading, sample.unit.dtype)
     return sample.estimate(jnp.log(jnp.where(loading == 0, jnp.finfo(loading).eps ** 2, loading)))

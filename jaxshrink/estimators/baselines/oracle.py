@@ -2,15 +2,23 @@
 
 import jax
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxshrink.core.beamforming import true_factor, true_steering
 from jaxshrink.core.linalg import peak, rescale
-from jaxshrink.core.problem import Frame, check_shapes, promote
+from jaxshrink.core.problem import Frame
+from jaxshrink.core.snapshots import Snapshots, admit, promote
 from jaxshrink.core.types import Estimate, Trial
 from jaxshrink.estimators.baselines.ste_path import best_on_path
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.ste import Directions
 from jaxshrink.tuning.criteria import inverse_sinr, true_loss
+
+
+def _admit(trial: Trial, mask: ArrayLike | None) -> tuple[Snapshots, Trial]:
+    data, *_ = admit(trial.snapshots, mask, trial.steering, target=trial.target)
+    trial = Trial(*promote(data.rows, *trial[1:]))
+    return data._replace(rows=trial.snapshots), trial
 
 
 def _truth(trial: Trial, frame: Frame) -> tuple[Array, Array]:
@@ -20,30 +28,29 @@ def _truth(trial: Trial, frame: Frame) -> tuple[Array, Array]:
 
 
 @jax.jit
-def s2cm_oracle(trial: Trial) -> Estimate:
+def s2cm_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     """The S²CM at the ρ with the best true SINR.
 
-    Takes a `Trial` with snapshots (L, N), and returns an `Estimate`.
+    Takes a `Trial` with snapshots (L, N) and a `mask` (L,) of those to keep, and returns an `Estimate`.
 
     >>> int(js.baselines.s2cm_oracle(js.Trial(snapshots, steering, covariance)).status)
     0
     """
-    trial = Trial(*promote(*trial))
-    sample = Sample.of(trial.snapshots, trial.steering, trial.target)
+    data, trial = _admit(trial, mask)
+    sample = Sample.of(data, trial.steering, trial.target)
     return sample.tune(true_loss(*_truth(trial, sample.frame)))
 
 
 @jax.jit
-def ste_oracle(trial: Trial) -> Estimate:
+def ste_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     """The STE at the ρ with the best true SINR.
 
-    Takes a `Trial` with snapshots (L, N), and returns an `Estimate`.
+    Takes a `Trial` with snapshots (L, N) and a `mask` (L,) of those to keep, and returns an `Estimate`.
 
     >>> int(js.baselines.ste_oracle(js.Trial(snapshots, steering, covariance)).status)
     0
     """
-    trial = Trial(*promote(*trial))
-    check_shapes(trial.snapshots, trial.steering, target=trial.target)
-    problem = Directions.of(trial.snapshots, trial.target)
+    data, trial = _admit(trial, mask)
+    problem = Directions.of(data, trial.target)
     truth = lax.stop_gradient(_truth(trial, problem.frame))
     return best_on_path(problem, trial.steering, lambda one: inverse_sinr(*truth, one.weights))

@@ -14,7 +14,7 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale
-from jaxshrink.core.problem import check_shapes, folds, promote
+from jaxshrink.core.snapshots import Data, admit, folds
 from jaxshrink.core.spectrum import decompose, split_steering
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.ste import Directions
@@ -45,97 +45,108 @@ def best_on_path(
     crosses several decades while ρ moves by a few hundredths.
     """
     rows, whitened = lax.stop_gradient((problem.rows, problem.frame.steering(steering)))
-    spectrum, live, sensors = decompose(rows), tyler.live_rows(rows), rows.shape[1]
+    spectrum, live, sensors = (
+        decompose(rows, problem.data.kept),
+        tyler.live_rows(rows),
+        problem.data.sensors,
+    )
     coordinates, rest = split_steering(spectrum, whitened)
 
-    def visit(own: Array, last: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def visit(log_loading: Array, last: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         """The cost at a loading, with logit ρ and the log weights that start the next one."""
-        balance = tyler.Balance.of(spectrum, own)
+        balance = tyler.Balance.of(spectrum, log_loading)
 
         def evaluate(log_weights: Array, _aux: tuple, _steps: Array) -> Step:
-            leverage, root = balance.leverages(log_weights)
-            move = tyler.levelling(leverage, live)
+            basis, root = balance.hat(log_weights)
+            leverage = abs2(basis).sum(1)
+            move = tyler.levelling(basis, leverage, live)
             _, residual = tyler.mismatch(leverage, leverage.sum() / live.sum(), live)
             return Step(move, residual, residual <= _PATH_TOLERANCE, (leverage.sum(), root))
 
-        blank = jnp.zeros_like(own), jnp.zeros((len(coordinates),) * 2, rows.dtype)
+        blank = jnp.zeros_like(log_loading), jnp.zeros((len(coordinates),) * 2, rows.dtype)
         solution = iterate(evaluate, last[1], blank, max_steps=30, accelerate=True)
         freedom, root = solution.aux
         root *= jnp.sqrt(balance.penalty)[:, None]  # Now root·rootᴴ is a times the inverse.
         direction = mm(spectrum.right, mm(root, mm(adjoint(root), coordinates))) + rest
         weights = rescale(direction, mm(whitened.conj(), direction).real)
         value = cost(Candidate(weights, tyler.weighted(rows, solution.point), freedom))
-        unused = sensors - len(root) + abs2(root).sum()
+        unused = sensors - spectrum.rank + (abs2(root).sum(1) * (spectrum.values > 0)).sum()
         return lax.stop_gradient(value), (jnp.log(unused / freedom), jnp.nan_to_num(solution.point))
 
     grid = Range(MARGIN).points(spectrum.values, _POINTS)
     start = grid[0], jnp.zeros(len(rows), grid.dtype)
-    _, (log_loading, _) = minimise_along(visit, grid, start, _REFINEMENTS)
-    return problem.estimate(steering, log_loading, problem.solve(log_loading))
+    _, (log_odds, _) = minimise_along(visit, grid, start, _REFINEMENTS)
+    return problem.estimate(steering, log_odds, problem.solve(log_odds, tyler.Limits()))
 
 
 @jax.jit
-def ste_rmt(snapshots: ArrayLike, steering: ArrayLike, target: ArrayLike | None = None) -> Estimate:
+def ste_rmt(
+    snapshots: Data,
+    steering: ArrayLike,
+    target: ArrayLike | None = None,
+    *,
+    mask: ArrayLike | None = None,
+) -> Estimate:
     """The STE at the ρ that maximises a random-matrix estimate of the output SINR.
 
     With C the STE, c = N/L, q₁ = sᴴC⁻¹s and q₂ = sᴴC⁻²s, the estimate is
     q₁²(tr C/N − ρ)(1 − c + cρ)²/(q₁ − ρq₂), taken where the target is the identity. Takes snapshots
-    (L, N), steering (N,) and a target (N, N), and returns an `Estimate`.
+    (L, N), steering (N,), a target (N, N) and a `mask` (L,), and returns an `Estimate`.
 
     >>> int(js.baselines.ste_rmt(snapshots, steering).status)
     0
     """
-    y, s, t = promote(snapshots, steering, target)
-    check_shapes(y, s, target=t)
-    problem = Directions.of(y, t)
-    count = tyler.live_rows(problem.rows).sum(dtype=y.real.dtype)
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    problem = Directions.of(data, matrix)
+    count = tyler.live_rows(problem.rows).sum(dtype=look.real.dtype)
 
     def inverse_sinr(candidate: Candidate) -> Array:
         # The formula above, upside down and free of its cancellation: 1 − c + cρ is 1 − tr H/L.
         power = abs2(mm(candidate.rows, candidate.weights)).sum() / abs2(candidate.rows).sum()
         return power / (1 - candidate.freedom / count) ** 2
 
-    return best_on_path(problem, s, inverse_sinr)
+    return best_on_path(problem, look, inverse_sinr)
 
 
 @jax.jit
 def ste_loocv(
-    snapshots: ArrayLike,
+    snapshots: Data,
     steering: ArrayLike,
     target: ArrayLike | None = None,
     *,
     plug_in: ArrayLike | None = None,
     grid: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
 ) -> Estimate:
     """The paper's Remark 1: strict leave-one-out, with a whole STE for each snapshot and each ρ.
 
     A slow reference. Takes snapshots (L, N), steering (N,), a target (N, N) and the `plug_in`
     (N, N) of `js.ste_cv1`, which weights the held-out powers. A `grid` (G,) of ρ is searched as it
-    is. Returns an `Estimate`.
+    is, and a `mask` (L,) picks the snapshots to keep. Returns an `Estimate`.
 
     >>> int(js.baselines.ste_loocv(snapshots[:8, :4], steering[:4]).status)
     0
     """
-    y, s, t, prior = promote(folds(snapshots, None, False)[0], steering, target, plug_in)
-    check_shapes(y, s, target=t, plug_in=prior)
-    problem = Directions.of(y, t)
+    data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
+    problem = Directions.of(folds(data)[0], matrix)
     frozen, held_out, whitened = lax.stop_gradient(
-        (problem, problem.plug_in_rows(prior), problem.frame.steering(s))
+        (problem, problem.plug_in_rows(prior), problem.frame.steering(look))
     )
 
-    def fold(log_loading: Array, index: Array) -> Array:
-        others = frozen._replace(rows=frozen.rows.at[index].set(0))
-        solution = others.solve(log_loading)
+    def fold(log_odds: Array, index: Array) -> Array:
+        others = frozen._replace(data=frozen.data._replace(rows=frozen.rows.at[index].set(0)))
+        solution = others.solve(log_odds, tyler.Limits())
         ridge = Ridge(tyler.weighted(others.rows, solution.point), solution.aux, whitened)
-        return abs2(mm(held_out[index], ridge.fast()(jnp.exp(log_loading)).weights))
+        return abs2(mm(held_out[index], ridge.fast()(jnp.exp(log_odds)).weights))
 
-    def cost(log_loading: Array, _: None) -> tuple[Array, None]:
-        return lax.map(partial(fold, log_loading), jnp.arange(len(y))).sum(), None
+    def cost(log_odds: Array, _: None) -> tuple[Array, None]:
+        total = jnp.zeros_like(log_odds)
+        return lax.fori_loop(0, data.count, lambda i, sum: sum + fold(log_odds, i), total), None
 
-    points = loading.log_loadings(grid, y)
+    points = loading.grid_log_odds(grid, look)
     if points is None:
-        values = decompose(frozen.rows.at[0].set(0)).values
+        values = decompose(frozen.rows.at[0].set(0), data.kept).values
         used, _ = jax.vmap(partial(loading.freedom, values))(Range(MARGIN).points(values, _POINTS))
-        points = -logit(used / y.shape[1])
-    log_loading, _ = minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
-    return problem.estimate(s, log_loading, problem.solve(log_loading))
+        points = -logit(used / data.sensors)
+    log_odds, _ = minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
+    return problem.estimate(look, log_odds, problem.solve(log_odds, tyler.Limits()))

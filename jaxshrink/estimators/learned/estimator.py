@@ -6,6 +6,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm
+from jaxshrink.core.snapshots import Data, admit
 from jaxshrink.core.spectrum import Spectrum, tracked_values
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.learned.features import describe
@@ -16,7 +17,13 @@ from jaxshrink.tuning.tyler import live_rows
 
 
 @jax.jit
-def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = None) -> Estimate:
+def learned(
+    snapshots: Data,
+    steering: ArrayLike,
+    model: Model | None = None,
+    *,
+    mask: ArrayLike | None = None,
+) -> Estimate:
     """The beamformer of V·diag(d)·Vᴴ, where a model trained on SINR loss gives the spectrum d.
 
     Whatever the model, the result ignores units and the basis of the null space, and the
@@ -28,6 +35,7 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
         snapshots: (L, N), one snapshot a row.
         steering: (N,).
         model: the default is the shipped one, trained on independent Gaussian snapshots.
+        mask: (L,) booleans, True for the snapshots to keep. The others have no effect.
 
     Returns:
         An `Estimate`. Its `rho` is the least of d over the mean of d.
@@ -36,9 +44,9 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
     True
     """
     model = Model.load() if model is None else model
-    sample = Sample.of(snapshots, steering, None)
+    sample = Sample.of(*admit(snapshots, mask, steering))
     rows, spectrum, look = sample.ridge
-    sensors, live = len(look), spectrum.values > 0
+    sensors, live = sample.data.sensors, spectrum.values > 0
     values = computed_as(lambda args: tracked_values(*args), spectrum.values, (rows, spectrum))
     vectors = computed_as(_tracked_vectors, spectrum.right * live[None, :], (rows, spectrum))
 
@@ -60,7 +68,7 @@ def learned(snapshots: ArrayLike, steering: ArrayLike, model: Model | None = Non
     direction = mm(vectors, coordinates / shrunk[:-1]) + rest / shrunk[-1]
     floor = jnp.where(nullity > 0, shrunk[-1], 0)
     covariance = mm(vectors * (shrunk[:-1] - floor)[None, :], adjoint(vectors))
-    covariance += floor * jnp.eye(sensors, dtype=floor.dtype)
+    covariance += floor * jnp.eye(len(look), dtype=floor.dtype)
     rho = jnp.where(counts > 0, shrunk, 1).min()
     weights = sample.frame.weights(direction, sample.steering)
     return direct_estimate(weights, covariance * sample.amplitude**2, rho)
@@ -75,7 +83,7 @@ def shrunk_spectrum(logs: Array, counts: Array) -> Array:
 
 def _tracked_vectors(args: tuple[Array, Spectrum]) -> Array:
     """The eigenvectors of nonzero eigenvalues, to first order in a change of the rows."""
-    rows, (_, values, right) = args[0], lax.stop_gradient(args[1])
+    rows, (_, values, right, _) = args[0], lax.stop_gradient(args[1])
     live = values > 0
     vectors = right * live[None, :]
     image = mm(adjoint(rows), mm(rows, vectors))

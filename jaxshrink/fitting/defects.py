@@ -5,9 +5,11 @@ silence. A real signal does not appear there either. `fit` therefore works in wh
 """
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxshrink.fitting.problem import Problem
 
 _FAINT = 1e-6  # A channel this far below the median, in amplitude, is dead.
 _BALANCED = 1e-5  # Channel sums this small are an average reference, even stored as float32.
@@ -93,23 +95,10 @@ def find_defects(snapshots: np.ndarray, target: np.ndarray | None, persymmetric:
     return suspected if explained else found
 
 
-def floor_in_subspace(
-    floor: float, options: dict[str, Any], full: np.ndarray, reduced: np.ndarray, seen: np.ndarray
-) -> tuple[dict[str, Any], bool]:
-    """Restate the floor for the steering vectors that are left, and say if it is out of reach."""
-    unit = abs(full).max(2, keepdims=True)
-    before, after = ((abs(vectors / unit) ** 2).mean(2) for vectors in (full, reduced))
-    floor += float(10 * np.log10((before / after)[seen].max(initial=1e-30)))
-    return options | {"min_white_noise_gain_db": floor}, bool(
-        floor > 10 * np.log10(reduced.shape[2])
-    )
-
-
-def widen(estimate: Any, basis: np.ndarray, seen: np.ndarray, plain: np.ndarray) -> dict[str, Any]:
-    """Weights and covariance on all N channels. The empty directions get the mean eigenvalue."""
-    mean = np.einsum("...ii->...i", estimate.covariance).real.mean(-1)[..., None, None]
-    empty = np.eye(len(basis), dtype=basis.dtype) - basis @ basis.T
-    return {
-        "weights": np.where(seen[..., None], estimate.weights @ basis.T, plain),
-        "covariance": basis @ estimate.covariance @ basis.T + mean * empty,
-    }
+def mend(problem: Problem, persymmetric: bool) -> Problem | None:
+    """The problem without its defects, or None if no channel is left."""
+    defects = find_defects(problem.snapshots, problem.target, persymmetric)
+    if len(defects.dead) == problem.sensors:
+        return None
+    basis = defects.basis(problem.sensors)
+    return problem if basis is None else problem.within(basis).noting(*defects.notes())

@@ -1,0 +1,1 @@
+"""The one batch runner, which `fit` and sweeps share."""

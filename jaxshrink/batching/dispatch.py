@@ -1,0 +1,176 @@
+"""Methods on a batch of problems. `auto` is resolved here, and stragglers are finished here."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxshrink.batching.layout import Layout
+from jaxshrink.batching.runner import Job, Runner
+from jaxshrink.core.types import Estimate, Status, Trial
+from jaxshrink.estimators import auto
+from jaxshrink.estimators.table import METHODS, Call
+
+_STEP_LIMITS = (16, 48)  # Of the passes before the last. Most fixed points settle in the first.
+
+
+class Source(Protocol):
+    """Where problems come from, and what is kept of their estimates. It must be hashable."""
+
+    def load(self, shared: Any, item: Any) -> Trial:
+        """One problem. Its steering may be (K, N), for looks that share the snapshots."""
+
+    def finish(self, trial: Trial, estimates: list[Estimate]) -> Any:
+        """A pytree of arrays (methods, ...), with a field `status`."""
+
+
+class Batch(NamedTuple):
+    """Problems of one shape: problem i is `source.load(shared, take(i))`."""
+
+    source: Source
+    shared: Any
+    take: Callable[[np.ndarray], Any]
+    layout: Layout
+
+
+class Piece(NamedTuple):
+    """`results` (problems, methods, ...) for the problems `indices` and the calls at `places`.
+
+    For `auto`, `choice` is what ran, and `diagnosis` (problems,) is why.
+    """
+
+    indices: np.ndarray
+    places: list[int]
+    results: Any
+    choice: auto.Choice | None = None
+    diagnosis: auto.Diagnosis | None = None
+
+
+@dataclass(frozen=True)
+class _Estimating:
+    source: Source
+    in_step: bool
+
+    def __call__(self, operands: tuple[Any, list[Call]], item: Any) -> Any:
+        shared, calls = operands
+        trial = self.source.load(shared, item)
+        run = _run_all if self.in_step else jax.custom_batching.sequential_vmap(_run_all)
+        return self.source.finish(trial, run(calls, trial))
+
+
+def _run_all(calls: list[Call], trial: Trial) -> list[Estimate]:
+    """Methods in one program share their decomposition, as do the looks of one problem."""
+    if trial.steering.ndim == 1:
+        return [call.run(trial) for call in calls]
+    return jax.vmap(lambda look: _run_all(calls, trial._replace(steering=look)))(trial.steering)
+
+
+@dataclass(frozen=True)
+class _Diagnosing:
+    source: Source
+
+    def __call__(self, shared: Any, item: Any) -> auto.Diagnosis:
+        trial = self.source.load(shared, item)
+        return auto.diagnose(trial.snapshots, trial.target)
+
+
+def estimating(batch: Batch, calls: Sequence[Call]) -> Job:
+    task = _Estimating(batch.source, batch.layout.in_step)
+    return Job(task, (batch.shared, list(calls)), batch.take, batch.layout)
+
+
+def diagnosing(batch: Batch) -> Job:
+    return Job(_Diagnosing(batch.source), batch.shared, batch.take, batch.layout)
+
+
+def _groups(batch: Batch, calls: Sequence[Call]) -> list[list[int]]:
+    """The places of the calls that share a program. One that dispatches by subset stands alone."""
+    groups: dict[int | None, list[int]] = {}
+    for place, call in enumerate(calls):
+        alone = call.method is METHODS["auto"] or _runs_in_passes(batch, call)
+        groups.setdefault(place if alone else None, []).append(place)
+    return list(groups.values())
+
+
+def _runs_in_passes(batch: Batch, call: Call) -> bool:
+    return batch.layout.accelerated and batch.layout.lanes > 1 and call.has_step_limit
+
+
+def _chosen(call: Call, choice: auto.Choice) -> Call:
+    """The call that stands in for `auto`, with those of its options that apply."""
+    method = METHODS[choice.method]
+    options = call.options | ({} if choice.block is None else {"block": choice.block})
+    return Call.of(method, {name: value for name, value in options.items() if method.takes(name)})
+
+
+def prepare(runner: Runner, batch: Batch, calls: Sequence[Call]) -> None:
+    """Start to compile the programs that `estimate` is sure to need."""
+    for places in _groups(batch, calls):
+        group = [calls[place] for place in places]
+        diagnoses = group[0].method is METHODS["auto"]
+        runner.prepare(diagnosing(batch) if diagnoses else estimating(batch, group))
+
+
+def compile_all(runner: Runner, batch: Batch, call: Call, has_target: bool) -> None:
+    """Compile every program that `call` could need on any data of this shape."""
+    jobs = [estimating(batch, [call])]
+    if call.method is METHODS["auto"]:
+        choices = dict.fromkeys(auto.candidates(call.options, has_target))
+        jobs = [diagnosing(batch), *(estimating(batch, [_chosen(call, c)]) for c in choices)]
+    layouts = dict.fromkeys([batch.layout, batch.layout.narrow()])
+    jobs = [job._replace(layout=layout) for job in jobs for layout in layouts]
+    for job in jobs:
+        runner.prepare(job)
+    for job in jobs:
+        runner.await_program(job)
+
+
+def estimate(
+    runner: Runner, batch: Batch, calls: Sequence[Call], indices: np.ndarray, has_target: bool
+) -> Iterator[Piece]:
+    """Run the calls on these problems. The pieces cover each problem and call exactly once."""
+    for places in _groups(batch, calls):
+        group = [calls[place] for place in places]
+        if group[0].method is not METHODS["auto"]:
+            yield from (
+                Piece(at, places, got) for at, got in _settle(runner, batch, group, indices)
+            )
+            continue
+        found = runner.run(diagnosing(batch), indices)
+        candidates, picks = auto.candidates(group[0].options, has_target), auto.pick(found)
+        subsets: dict[auto.Choice, list[int]] = {}
+        for position, pick in enumerate(picks):
+            subsets.setdefault(candidates[pick], []).append(position)
+        for choice in subsets:
+            runner.prepare(estimating(batch, [_chosen(group[0], choice)]))
+        for choice, positions in subsets.items():
+            chosen = [_chosen(group[0], choice)]
+            for at, got in _settle(runner, batch, chosen, indices[positions]):
+                why = _rows(found, np.searchsorted(indices, at))
+                yield Piece(at, places, got, choice, why)
+
+
+def _settle(
+    runner: Runner, batch: Batch, calls: list[Call], indices: np.ndarray
+) -> Iterator[tuple[np.ndarray, Any]]:
+    """Chunks of results. Where lanes wait for the slowest, the slow ones get passes of their own.
+
+    A later pass starts its problems afresh, so the results are those of one pass without a break.
+    """
+    if _runs_in_passes(batch, calls[0]):
+        (call,) = calls
+        for limit in (limit for limit in _STEP_LIMITS if limit < call.options["max_steps"]):
+            unsettled = [indices[:0]]
+            early = Call.of(call.method, call.options | {"max_steps": limit})
+            for at, got in runner.chunks(estimating(batch, [early]), indices):
+                late = (got.status == Status.MAX_STEPS).reshape(len(at), -1).any(1)
+                unsettled.append(at[late])
+                yield at[~late], _rows(got, ~late)
+            indices = np.concatenate(unsettled)
+    yield from runner.chunks(estimating(batch, calls), indices)
+
+
+def _rows(tree: Any, which: np.ndarray) -> Any:
+    return jax.tree.map(lambda field: field[which], tree)

@@ -1,0 +1,70 @@
+"""How a batch is laid out on the devices, and the few sizes to which it is padded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import psutil
+
+from jaxshrink.core.precision import default_platform
+
+_NARROWER = 32  # The full width over that of the program for subsets and stragglers.
+
+
+def padded_size(count: int) -> int:
+    """The least of 8, 16, 32, 48, 64, 96, 128, ... that holds `count`.
+
+    Past 4,096 the work outweighs a compilation, so there are four sizes to the octave.
+    """
+    octave = max(8, 1 << (count - 1).bit_length())
+    step = octave if octave <= 32 else octave // (4 if octave <= 4096 else 8)
+    return -(-count // step) * step
+
+
+def accelerated(devices: Sequence[Any]) -> bool:
+    """Whether these devices want wide batches that move in step."""
+    return devices[0].platform != "cpu"
+
+
+def memory_budget(devices: Sequence[Any]) -> int:
+    """Half of one device's bytes. CPU devices share the host's."""
+    limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+    return (limit or psutil.virtual_memory().total // len(devices)) // 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The shape of one call: each device runs up to `batches` vmapped batches of `lanes`.
+
+    Attributes:
+        devices: those of this process. No program spans processes.
+        lanes: problems side by side.
+        batches: the most in one call. Their number is traced, so unused ones cost no work.
+        in_step: whether lanes are also estimated side by side. If not, they are loaded and scored
+            at once but estimated one after another, so that none waits for a slower one.
+    """
+
+    devices: tuple[Any, ...]
+    lanes: int
+    batches: int
+    in_step: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.devices) * self.lanes
+
+    @property
+    def accelerated(self) -> bool:
+        return accelerated(self.devices)
+
+    def narrow(self) -> "Layout":
+        """The layout for what does not fill this one. On a CPU the batches are small already."""
+        if not self.accelerated or self.lanes <= 4:
+            return self
+        return replace(self, lanes=max(4, self.lanes // _NARROWER), batches=_NARROWER)
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices, on the platform of JAX's default device."""
+    return tuple(jax.local_devices(backend=default_platform()))

@@ -1,0 +1,126 @@
+"""Compiled loops over batches: built once, in the background, and kept for the process's life."""
+
+import functools
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxshrink.batching.layout import Layout
+
+Task = Callable[[Any, Any], Any]
+"""`task(operands, item)` is the work on one problem. Equal tasks share their programs."""
+
+# On these many small kernels, XLA's older code generator and a low LLVM level halve the
+# compilation and cost no speed.
+_CPU_OPTIONS = {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_prefer_vector_width": 512,
+}
+# With a device on every core, a kernel that is split among threads only waits for them.
+_ONE_THREAD_EACH = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+_KEPT = 128
+_programs: OrderedDict[tuple, Future] = OrderedDict()
+_lock = threading.Lock()
+
+
+class Program(NamedTuple):
+    """A compiled `loop`, and the compiler's own figure for its `bytes` on one device."""
+
+    call: Any
+    bytes: int
+
+
+def loop(task: Task, layout: Layout) -> Any:
+    """A jitted `(operands, items, batches) -> results`, in which no value causes a recompilation.
+
+    Items and results are (devices × `layout.batches`, lanes, ...). Each device fills the first
+    `batches` of its part.
+    """
+
+    @jax.jit
+    def batch(operands: Any, items: Any) -> Any:
+        with jax.default_matmul_precision("highest"):  # Users' functions get it too.
+            if layout.lanes > 1:
+                return jax.vmap(task, (None, 0))(operands, items)
+            result = task(operands, jax.tree.map(lambda field: field[0], items))
+            return jax.tree.map(lambda field: field[None], result)
+
+    def run_batches(operands: Any, items: Any, batches: Array) -> Any:
+        def at(index: Any) -> Any:
+            return jax.tree.map(lambda field: field[index], items)
+
+        def fill(index: Array, results: Any) -> Any:
+            new = batch(operands, at(index))
+            return jax.tree.map(lambda whole, part: whole.at[index].set(part), results, new)
+
+        empty = jax.tree.map(
+            lambda part: jnp.zeros((layout.batches, *part.shape), part.dtype),
+            batch.eval_shape(operands, at(0)),
+        )
+        return lax.fori_loop(0, batches, fill, empty)
+
+    whole, split = PartitionSpec(), PartitionSpec("devices")
+    mesh = Mesh(np.array(layout.devices), ("devices",))
+    sharded = jax.shard_map(
+        run_batches, mesh=mesh, in_specs=(whole, split, whole), out_specs=split, check_vma=False
+    )
+    return jax.jit(sharded)
+
+
+def compiled(task: Task, layout: Layout, operands: Any, example: Any) -> Future:
+    """The `Program` for items like `example` (1, ...). Its compilation starts now if due."""
+    lead = len(layout.devices) * layout.batches, layout.lanes
+    items = jax.tree.map(lambda x: jax.ShapeDtypeStruct(lead + x.shape[1:], x.dtype), example)
+    leaves, structure = jax.tree.flatten((operands, items))
+    types = tuple((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+    key = task, layout, structure, types, jnp.result_type(float)
+    with _lock:
+        future = _programs.pop(key, None)
+        if future is None or (future.done() and future.exception()):
+            # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
+            lowered = loop(task, layout).lower(operands, items, np.int32(0))
+            future = _compiler().submit(_compile, lowered, layout)
+        _programs[key] = future
+        while len(_programs) > _KEPT:
+            _programs.popitem(last=False)
+    return future
+
+
+@functools.cache
+def _compiler() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxshrink-compiler")
+
+
+def _compile(lowered: Any, layout: Layout) -> Program:
+    options: dict[str, Any] = {}
+    if layout.devices[0].platform == "cpu":
+        options = _CPU_OPTIONS | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
+    users = os.environ.get("XLA_FLAGS", "")
+    call = _with_known(lowered, {key: value for key, value in options.items() if key not in users})
+    figures, parts = call.memory_analysis(), ("temp", "argument", "output")
+    return Program(call, sum(getattr(figures, f"{part}_size_in_bytes", 0) for part in parts))
+
+
+def _with_known(lowered: Any, options: dict[str, Any]) -> Any:
+    """Compile with those options that this release of XLA has."""
+    try:
+        return lowered.compile(options)
+    except jax.errors.JaxRuntimeError as error:
+        known = {key: value for key, value in options.items() if key not in str(error)}
+        if known == options:
+            raise
+        return _with_known(lowered, known)

@@ -1,0 +1,146 @@
+"""Running a task on any subset of a batch's problems, in chunks of a fixed size."""
+
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jaxshrink.batching import programs
+from jaxshrink.batching.layout import Layout
+from jaxshrink.batching.programs import Program, Task
+
+
+class Job(NamedTuple):
+    """`task(operands, item)` for problems whose items `take(indices)` gives as NumPy arrays."""
+
+    task: Task
+    operands: Any
+    take: Callable[[np.ndarray], Any]
+    layout: Layout
+
+
+class Watcher:
+    """Hears how a run is going. It may raise to stop the run."""
+
+    def compiling(self, active: bool) -> None:
+        """Called with True several times a second during a wait, and then once with False."""
+
+    def ran(self, layout: Layout, indices: np.ndarray, results: Any) -> None:
+        """Called after each chunk."""
+
+
+class Runner:
+    """Runs jobs within `budget` bytes of each device, and remembers which had to be narrowed."""
+
+    def __init__(self, budget: int, watcher: Watcher | None = None) -> None:
+        self.budget, self.watcher = budget, watcher or Watcher()
+        self._fitted: dict[tuple[Task, Layout], Layout] = {}
+
+    def prepare(self, job: Job) -> Future:
+        """Start to compile a job's program, unless that is done."""
+        layout = self._fitted.get((job.task, job.layout), job.layout)
+        return programs.compiled(job.task, layout, job.operands, job.take(np.zeros(1, int)))
+
+    def await_program(self, job: Job) -> tuple[Program, Layout]:
+        """A job's program and its layout, narrowed until the compiler says that it fits."""
+        while True:
+            layout = self._fitted.get((job.task, job.layout), job.layout)
+            try:
+                program = self._wait(self.prepare(job))
+            except jax.errors.JaxRuntimeError as error:  # A GPU's autotuner allocates too.
+                self._halve_for(error, job, layout)
+                continue
+            if program.bytes <= self.budget:
+                return program, layout
+            self._shrink(job, layout, -(-program.bytes // self.budget))
+
+    def run(self, job: Job, indices: np.ndarray) -> Any:
+        """The task's results for these problems, as NumPy arrays (len(indices), ...)."""
+        pieces = [piece for _, piece in self.chunks(job, indices)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
+
+    def chunks(self, job: Job, indices: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+        """The same a chunk at a time, each with its indices."""
+        while len(indices):
+            part, count = self._next_part(job, len(indices))
+            program, layout = self.await_program(part)
+            chunk = indices[: min(count, layout.width * layout.batches)]
+            try:
+                results = _call(program, layout, part, chunk)
+            except jax.errors.JaxRuntimeError as error:
+                self._halve_for(error, part, layout)
+                continue
+            self.watcher.ran(layout, chunk, results)
+            yield chunk, results
+            indices = indices[len(chunk) :]
+
+    def _next_part(self, job: Job, count: int) -> tuple[Job, int]:
+        """Whole batches go to the wide program, and one under ¾ full to the narrow one."""
+        layout = self._fitted.get((job.task, job.layout), job.layout)
+        rest = count % layout.width
+        if layout.narrow() == layout or rest >= 0.75 * layout.width:
+            return job, count
+        return (job, count - rest) if count > rest else (job._replace(layout=layout.narrow()), rest)
+
+    def _wait(self, future: Future) -> Any:
+        if not future.done():
+            while not future.done():
+                self.watcher.compiling(True)
+                wait([future], 0.2)
+            self.watcher.compiling(False)
+        return future.result()
+
+    def _halve_for(self, error: Exception, job: Job, layout: Layout) -> None:
+        if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+            raise error
+        self._shrink(job, layout, 2)
+
+    def _shrink(self, job: Job, layout: Layout, factor: int) -> None:
+        if layout.lanes == layout.batches == 1:
+            raise ValueError(
+                f"one problem does not fit in a device's memory, of which {self.budget / 1e6:,.0f} "
+                "MB may be used; use fewer snapshots or sensors, or raise memory_mb if it is set"
+            )
+        field = "lanes" if layout.lanes > 1 else "batches"
+        smaller: dict[str, Any] = {field: max(1, getattr(layout, field) // factor)}
+        self._fitted[job.task, job.layout] = replace(layout, **smaller)
+
+
+def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> Any:
+    """One call, on at most as many problems as the layout holds."""
+    devices, batches = len(layout.devices), -(-len(indices) // layout.width)
+
+    def spread(field: np.ndarray) -> np.ndarray:
+        whole = np.zeros((devices, layout.batches, layout.lanes, *field.shape[1:]), field.dtype)
+        whole[:, :batches] = field.reshape(devices, batches, *whole.shape[2:])
+        return whole.reshape(-1, *whole.shape[2:])
+
+    def collect(field: Any) -> np.ndarray:
+        used = np.asarray(field).reshape(devices, -1, *field.shape[1:])[:, :batches]
+        return used.reshape(-1, *field.shape[2:])[: len(indices)]
+
+    # Spare lanes repeat real problems, which unlike zeros cannot fail or outlast the others.
+    items = jax.tree.map(
+        spread, job.take(indices.take(np.arange(batches * layout.width), mode="wrap"))
+    )
+    with _one_blas_thread(layout):
+        return jax.tree.map(collect, program.call(job.operands, items, np.int32(batches)))
+
+
+def _one_blas_thread(layout: Layout) -> AbstractContextManager[Any]:
+    """Problems side by side beat threads within small matrices, and the two together thrash."""
+    small = layout.devices[0].platform == "cpu" and layout.width * layout.batches > 1
+    return _blas().limit(limits=1) if small else nullcontext()
+
+
+@functools.cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be seen.
+
+    return ThreadpoolController().select(user_api="blas")

@@ -1,0 +1,139 @@
+"""Snapshots whose number is data, not shape, so that one program serves many sizes."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshrink.core.shapes import Count
+
+
+class Snapshots(NamedTuple):
+    """The kept snapshots in their order, followed by rows of zeros.
+
+    Every estimator takes one of these in place of an array, which is how batches are padded.
+
+    Attributes:
+        rows: (L, N).
+        kept: () how many rows count, or None for all.
+        channels: (N,) which columns count, or None for all. The others are zero here and in the
+            steering vector, and a target has nothing but its diagonal there.
+    """
+
+    rows: Any
+    kept: Any = None
+    channels: Any = None
+
+    @property
+    def count(self) -> Count:
+        """The L of the formulas."""
+        return len(self.rows) if self.kept is None else self.kept
+
+    @property
+    def sensors(self) -> Count:
+        """The N of the formulas."""
+        return self.rows.shape[1] if self.channels is None else self.channels.sum(dtype=jnp.int32)
+
+    def mirrored(self) -> "Snapshots":
+        """With each snapshot's mirror image right after it, for forward-backward averaging."""
+        pairs = jnp.stack([self.rows, self.rows[:, ::-1].conj()], axis=1)
+        kept = None if self.kept is None else 2 * self.kept
+        return Snapshots(pairs.reshape(-1, self.rows.shape[1]), kept, self.channels)
+
+
+Data = ArrayLike | Snapshots
+
+
+def promote(*arrays: ArrayLike | None) -> list[Any]:
+    """Bring arrays to one precision, at least single. Real stays real, and None stays None."""
+    given = [array for array in arrays if array is not None]
+    real = jnp.promote_types(jnp.finfo(jnp.result_type(*given, float)).dtype, jnp.float32)
+    kinds = {False: real, True: jnp.result_type(real, 1j)}
+    return [None if a is None else jnp.asarray(a, kinds[jnp.iscomplexobj(a)]) for a in arrays]
+
+
+def check_shapes(snapshots: Any, steering: Any = None, **square: Any) -> None:
+    """Raise unless snapshots are (L, N), steering is (N,) and each named matrix is (N, N)."""
+    if snapshots.ndim != 2 or 0 in snapshots.shape:
+        raise ValueError(
+            f"snapshots must have shape (L, N), one snapshot a row, not {snapshots.shape}; "
+            "use jax.vmap or js.fit for a batch"
+        )
+    sensors = snapshots.shape[1]
+    if steering is not None and steering.shape != (sensors,):
+        raise ValueError(
+            f"steering must have shape ({sensors},) to match snapshots {snapshots.shape}, "
+            f"one snapshot a row, not {steering.shape}"
+        )
+    for name, matrix in square.items():
+        if matrix is not None and matrix.shape != (sensors, sensors):
+            raise ValueError(f"{name} must have shape {(sensors, sensors)}, not {matrix.shape}")
+
+
+def admit(
+    snapshots: Data,
+    mask: ArrayLike | None,
+    steering: ArrayLike | None = None,
+    **square: ArrayLike | None,
+) -> tuple[Any, ...]:
+    """A caller's arrays, checked and in one precision: `Snapshots`, steering, then the matrices."""
+    data = snapshots if isinstance(snapshots, Snapshots) else Snapshots(snapshots)
+    rows, steering, *matrices = promote(data.rows, steering, *square.values())
+    check_shapes(rows, steering, **dict(zip(square, matrices, strict=True)))
+    data = data._replace(rows=rows) if mask is None else _masked(rows, jnp.asarray(mask))
+    return data, steering, *matrices
+
+
+def _masked(rows: Array, mask: Array) -> Snapshots:
+    if mask.shape != rows.shape[:1] or mask.dtype != bool:
+        raise ValueError(
+            f"mask must be booleans of shape {rows.shape[:1]}, True for each snapshot to keep, "
+            f"not {mask.dtype} of shape {mask.shape}"
+        )
+    # A select, unlike a product, keeps a NaN under the mask out of values and derivatives alike.
+    cleared = jnp.where(mask[:, None], rows, 0)
+    return Snapshots(cleared[jnp.argsort(~mask, stable=True)], mask.sum(dtype=jnp.int32))
+
+
+@dataclass(frozen=True)
+class Parts:
+    """A block length of ⌈L/`number`⌉, which follows the count of kept snapshots."""
+
+    number: int
+
+
+Block = int | tuple[int | Parts, ...] | None
+
+
+class Runs(NamedTuple):
+    """Cross-validation's cut into runs of `length` rows: at most `most`, none over `longest`."""
+
+    length: Count
+    longest: int
+    most: int
+
+
+def folds(
+    data: Snapshots, block: Block = None, persymmetric: bool = False
+) -> tuple[Snapshots, tuple[Runs, ...]]:
+    """The snapshots to train on, and for each block length the runs that are left out in turn.
+
+    Forward-backward averaging doubles each run, so that a snapshot leaves with its mirror.
+    """
+    size, copies = len(data.rows), 2 if persymmetric else 1
+    lengths = block if isinstance(block, tuple) else (1 if block is None else block,)
+
+    def runs(length: int | Parts) -> Runs:
+        if isinstance(length, Parts):
+            parts = length.number
+            return Runs(copies * -(-data.count // parts), copies * -(-size // parts), parts)
+        return Runs(copies * length, copies * length, -(-size // length))
+
+    if size < 2 or not lengths or not all(isinstance(n, Parts) or 1 <= n < size for n in lengths):
+        raise ValueError(
+            f"cannot leave out {block or 1} of {size} snapshots: "
+            "there must be at least 2, and block must be between 1 and L − 1"
+        )
+    return data.mirrored() if persymmetric else data, tuple(map(runs, lengths))

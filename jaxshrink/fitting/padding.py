@@ -1,0 +1,120 @@
+"""Problems of many sizes as one batch of one shape, for the batch runner."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxshrink.batching import layout as layouts
+from jaxshrink.batching.dispatch import Batch
+from jaxshrink.batching.layout import Layout, padded_size
+from jaxshrink.core.snapshots import Snapshots
+from jaxshrink.core.types import Curve, Estimate, Trial
+from jaxshrink.fitting.problem import Problem
+from jaxshrink.tuning.loading import GRID_POINTS
+
+_WORKING_NUMBERS = 2**23  # Of the problems or looks that are vmapped together.
+_CALL_NUMBERS = 2**17  # In and out of a CPU device in one call, unless one problem has more.
+_MOST_LANES, _MOST_LOOKS, _MOST_BATCHES = 1024, 256, 32
+
+
+class Fields(NamedTuple):
+    """What `fit` keeps of an `Estimate`."""
+
+    weights: Any
+    covariance: Any
+    rho: Any
+    steps: Any
+    residual: Any
+    status: Any
+    curve: Curve | None
+
+
+@dataclass(frozen=True)
+class _Given:
+    """The `Source` of problems that arrive as arrays."""
+
+    covariance: bool
+    record: bool
+
+    def load(self, shared: None, item: tuple) -> Trial:
+        no_truth: Any = None
+        return Trial(item[0], item[1], no_truth, item[2])
+
+    def finish(self, trial: Trial, estimates: list[Estimate]) -> Fields:
+        (one,) = estimates
+        unknown = jnp.full((*one.rho.shape, GRID_POINTS), jnp.nan, one.rho.dtype)
+        curve = (one.curve or Curve(unknown, unknown)) if self.record else None
+        covariance = one.covariance if self.covariance else None
+        fields = Fields(
+            one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
+        )
+        return jax.tree.map(lambda field: field[None], fields)
+
+
+class Padding(NamedTuple):
+    """The shape that a batch's problems share. It follows from the user's shapes, not the data.
+
+    The runner's items are runs of `looks` looks: item i is run i % `runs` of problem i // `runs`.
+    """
+
+    rows: int
+    sensors: int
+    looks: int
+    runs: int
+
+    @classmethod
+    def of(cls, rows: int, sensors: int, looks: int, pad_rows: bool) -> "Padding":
+        rows = padded_size(rows) if pad_rows else rows
+        most = min(_MOST_LOOKS, max(1, _WORKING_NUMBERS // (max(rows, sensors) * max(sensors, 32))))
+        width = min(1 << (looks - 1).bit_length(), 1 << (most.bit_length() - 1))
+        return cls(rows, sensors, width, -(-looks // width))
+
+    def columns(self, problem: Problem) -> np.ndarray:
+        """Where a problem's channels go: around the centre, so that mirror images stay so."""
+        half, odd = divmod(problem.sensors, 2)
+        return np.r_[:half, [self.sensors // 2] * odd, self.sensors - half : self.sensors].astype(
+            int
+        )
+
+    def batch(
+        self, problems: Sequence[Problem], total: int, covariance: bool, record: bool
+    ) -> Batch:
+        """`problems` as a batch, laid out for `total` of them."""
+
+        def take(indices: np.ndarray) -> tuple:
+            items = [self._item(problems[i // self.runs], i % self.runs) for i in indices]
+            return jax.tree.map(lambda *fields: np.stack(fields), *items)
+
+        return Batch(_Given(covariance, record), None, take, self._layout(total, covariance))
+
+    def _item(self, problem: Problem, run: int) -> tuple:
+        count, columns = len(problem.snapshots), self.columns(problem)
+        where = slice(None) if problem.sensors == self.sensors else columns
+        rows = np.zeros((self.rows, self.sensors), problem.snapshots.dtype)
+        rows[:count, where] = problem.snapshots
+        channels = np.zeros(self.sensors, bool)
+        channels[where] = True
+        steering = np.zeros((self.looks, self.sensors), problem.steering.dtype)
+        looks = np.arange(run * self.looks, (run + 1) * self.looks)
+        steering[:, where] = problem.steering.take(looks, 0, mode="clip")
+        target = problem.target
+        if target is not None and problem.sensors < self.sensors:
+            target = np.eye(self.sensors, dtype=target.dtype) * np.diagonal(target).mean()
+            target[np.ix_(columns, columns)] = problem.target
+        data = Snapshots(rows, np.int32(count), channels)
+        return data, steering[0] if self.looks == 1 else steering, target
+
+    def _layout(self, total: int, covariance: bool) -> Layout:
+        items, devices = total * self.runs, layouts.local_devices()
+        devices = devices if items >= 2 * len(devices) else devices[:1]
+        if layouts.accelerated(devices):
+            working = self.looks * max(self.rows, self.sensors) * max(self.sensors, 32)
+            share = 1 << (-(-items // len(devices)) - 1).bit_length()
+            lanes = max(1, min(share, _MOST_LANES, _WORKING_NUMBERS // working))
+            return Layout(devices, lanes, 1, in_step=True)
+        moved = self.sensors * (self.rows + self.looks * (self.sensors if covariance else 2))
+        return Layout(devices, 1, max(1, min(_MOST_BATCHES, _CALL_NUMBERS // moved)), in_step=True)

@@ -1,0 +1,161 @@
+"""From mended problems to the fields of a fit, on all of the user's channels."""
+
+import functools
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxshrink.batching import dispatch
+from jaxshrink.batching.layout import local_devices, memory_budget
+from jaxshrink.batching.runner import Runner, Watcher
+from jaxshrink.core.types import Curve, Status
+from jaxshrink.estimators import auto
+from jaxshrink.estimators.table import METHODS, Call
+from jaxshrink.fitting.padding import Fields, Padding
+from jaxshrink.fitting.problem import Problem
+from jaxshrink.tuning.loading import GRID_POINTS
+
+_QUIET_SECONDS = 3.0  # A fit that ends sooner shows no bar.
+
+
+class Request(NamedTuple):
+    """What to run on problems whose snapshots have the `shape` (L, N) that the user gave."""
+
+    method: str
+    options: dict[str, Any]
+    shape: tuple[int, ...]
+    record: bool = False
+    covariance: bool = True
+    progress: bool = True
+
+
+class Solved(NamedTuple):
+    """`fields`, `method` and `reason`, each of shape (P, K, ...)."""
+
+    fields: Fields
+    method: np.ndarray
+    reason: np.ndarray
+
+
+class _Progress(Watcher):
+    def __init__(self, bar: tqdm) -> None:
+        self.bar = bar
+
+    def compiling(self, active: bool) -> None:
+        self.bar.set_postfix_str("compiling" if active else "", refresh=False)
+        self.bar.update(0)
+
+
+def solve(
+    originals: Sequence[Problem], problems: Sequence[Problem | None], request: Request
+) -> Solved:
+    """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights."""
+    solved = _without_data(originals, request)
+    by_floor: dict[float | None, list[int]] = defaultdict(list)  # Lost channels move the floor.
+    for index, problem in enumerate(problems):
+        if problem is not None:
+            by_floor[problem.floor].append(index)
+    method, looks = METHODS[request.method], len(originals[0].steering)
+    options = request.options | (
+        {"record": True} if request.record and method.takes("record") else {}
+    )
+    padding = Padding.of(*request.shape, looks, Call.of(method, options).pads)
+    has_target = originals[0].target is not None
+    settings = {"desc": "fit", "unit": "problem", "leave": False, "miniters": 0}
+    total = sum(map(len, by_floor.values())) * padding.runs
+    with tqdm(total=total, delay=_QUIET_SECONDS, disable=not request.progress, **settings) as bar:
+        runner = Runner(memory_budget(local_devices()[:1]), _Progress(bar))
+        for floor, members in by_floor.items():
+            group: list[Any] = [problems[index] for index in members]
+            batch = padding.batch(group, len(problems), request.covariance, request.record)
+            call = Call.of(
+                method, options | ({} if floor is None else {"min_white_noise_gain_db": floor})
+            )
+            if _is_second_call(batch, call, request, len(problems)):
+                dispatch.compile_all(runner, batch, call, has_target)
+            items = np.arange(len(members) * padding.runs)
+            for piece in dispatch.estimate(runner, batch, [call], items, has_target):
+                for position, item in enumerate(piece.indices):
+                    member, run = divmod(item, padding.runs)
+                    cells = members[member], slice(run * padding.looks, (run + 1) * padding.looks)
+                    _enter(solved, cells, _widened(piece.results, position, group[member], padding))
+                    solved.method[cells], solved.reason[cells] = _story(piece, position, request)
+                bar.update(len(piece.indices))
+    for index, (original, problem) in enumerate(zip(originals, problems, strict=True)):
+        if problem is not None and problem.blind is not None and problem.basis is not None:
+            blind, reached = problem.blind, problem.basis.any(1)
+            solved.fields.weights[index, blind] = delay_and_sum(original.steering[blind])
+            solved.fields.status[index, ~original.steering[:, reached].any(1)] = Status.NO_DATA
+    return solved
+
+
+def _is_second_call(batch: dispatch.Batch, call: Call, request: Request, total: int) -> bool:
+    """Whether this is the second call of its shape, which suggests a stream of blocks.
+
+    A first call compiles only what its data need. A second compiles what any data could need, so
+    that no later block has to wait.
+    """
+    types = tuple((field.shape, field.dtype) for field in jax.tree.leaves(batch.take(np.arange(1))))
+    signature = request.shape, total, batch.source, batch.layout, jax.tree.structure(call), types
+    return next(_counter(signature)) == 2
+
+
+@functools.lru_cache(maxsize=256)
+def _counter(_signature: tuple) -> Iterator[int]:
+    return itertools.count(1)
+
+
+def delay_and_sum(steering: np.ndarray) -> np.ndarray:
+    unit = steering / abs(steering).max(-1, keepdims=True)
+    return unit / (steering.conj() * unit).real.sum(-1, keepdims=True)
+
+
+def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
+    """What problems without data get."""
+    steering, (data, _, target, *_) = np.stack([p.steering for p in problems]), problems[0]
+    shape, sensors, real = steering.shape[:2], steering.shape[2], steering.real.dtype
+    matrix = np.result_type(data, real if target is None else target)
+    blank = [np.full((*shape, GRID_POINTS), np.nan, real) for _ in range(2 * request.record)]
+    fields = Fields(
+        weights=delay_and_sum(steering).astype(np.result_type(matrix, steering)),
+        covariance=np.zeros((*shape, sensors, sensors), matrix) if request.covariance else None,
+        rho=np.ones(shape, real),
+        steps=np.zeros(shape, np.int32),
+        residual=np.zeros(shape, real),
+        status=np.full(shape, Status.NO_DATA, np.int32),
+        curve=Curve(*blank) if request.record else None,  # type: ignore[arg-type]
+    )
+    reason = "there are too few nonzero snapshots"
+    return Solved(fields, np.full(shape, "none", object), np.full(shape, reason, object))
+
+
+def _widened(results: Fields, position: int, problem: Problem, padding: Padding) -> Fields:
+    """One item's fields (looks, ...) on the user's channels."""
+    at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
+    fields = jax.tree.map(lambda field: field[at], results)
+    if problem.basis is None:
+        return fields
+    columns, covariance = padding.columns(problem), fields.covariance
+    if covariance is not None:
+        covariance = problem.widen(covariance[:, columns[:, None], columns])
+    return fields._replace(
+        weights=fields.weights[:, columns] @ problem.basis.T, covariance=covariance
+    )
+
+
+def _enter(solved: Solved, cells: tuple[int, slice], fields: Fields) -> None:
+    for whole, part in zip(jax.tree.leaves(solved.fields), jax.tree.leaves(fields), strict=True):
+        whole[cells] = part[: len(whole[cells])]
+
+
+def _story(piece: dispatch.Piece, position: int, request: Request) -> tuple[str, str]:
+    """The method that ran on one item, and why."""
+    if piece.choice is None or piece.diagnosis is None:
+        return request.method, "as asked"
+    found = auto.Diagnosis(*(field[position] for field in piece.diagnosis))
+    return piece.choice.method, auto.explain(found, piece.choice)

@@ -1,0 +1,109 @@
+"""The batch runner: subsets, memory, and the accelerator's layout run on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxshrink as js
+from jaxshrink.batching import runner
+from jaxshrink.batching.layout import Layout, padded_size
+from jaxshrink.batching.runner import Job, Runner
+
+VALUES = np.random.default_rng(0).normal(size=(100, 64))
+
+
+def task(scale, row):
+    return jnp.linalg.norm(jnp.sort(jnp.outer(row, row), axis=None)) * scale
+
+
+def job(lanes=8):
+    return Job(
+        task, np.float64(2), VALUES.__getitem__, Layout(tuple(jax.devices()), lanes, 3, True)
+    )
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The (layout, indices, results) of every call to a device."""
+    made, call = [], runner._call
+
+    def noting(program, layout, job, indices):
+        made.append((layout, indices, call(program, layout, job, indices)))
+        return made[-1][2]
+
+    monkeypatch.setattr(runner, "_call", noting)
+    return made
+
+
+def test_sizes_are_few_and_waste_little():
+    sizes = np.array([padded_size(count) for count in range(1, 20_000)])
+    counts = np.arange(1, 20_000)
+    assert (sizes >= counts).all() and (sizes[32:] <= 1.5 * counts[32:]).all()
+    assert len(set(sizes[:1000])) <= 13 and len(set(sizes[32:48])) == 1
+
+
+@pytest.mark.core
+def test_any_subset_runs_on_one_program(compilations):
+    for subset in (np.arange(100), np.array([7]), np.array([90, 3, 41]), np.arange(0, 100, 3)):
+        assert_allclose(Runner(10**9).run(job(), subset), 2 * (VALUES[subset] ** 2).sum(1))
+    assert len(compilations) == 1
+
+
+@pytest.mark.core
+def test_the_compilers_own_figure_sizes_the_batch(calls):
+    wide = Runner(10**9).await_program(job(32))[0].bytes
+    assert wide > 32 * 64**2 * 8
+    assert_allclose(Runner(wide // 3).run(job(32), np.arange(100)), 2 * (VALUES**2).sum(1))
+    assert 4 <= calls[0][0].lanes <= 10
+    with pytest.raises(ValueError, match="does not fit"):
+        Runner(1000).run(job(), np.arange(3))
+
+
+def test_running_out_of_memory_halves_the_batch(monkeypatch):
+    tried, call = [], runner._call
+
+    def cramped(program, layout, job, indices):
+        tried.append(layout.lanes)
+        if layout.lanes > 2:
+            raise jax.errors.JaxRuntimeError(message)
+        return call(program, layout, job, indices)
+
+    monkeypatch.setattr(runner, "_call", cramped)
+    message = "RESOURCE_EXHAUSTED: Out of memory while trying to allocate 16GiB"
+    assert_allclose(Runner(10**9).run(job(), np.arange(12)), 2 * (VALUES[:12] ** 2).sum(1))
+    assert tried == [8, 4, 2, 2]
+    message = "INTERNAL: something else"
+    with pytest.raises(jax.errors.JaxRuntimeError, match="something else"):
+        Runner(10**9).run(job(), np.arange(12))
+
+
+@pytest.mark.parametrize(
+    ("method", "scenario", "settings"),
+    [
+        ("ste-cv2", "stap", {"snapshots": 16, "trials": 512}),
+        (
+            "auto",
+            "ula",
+            {"snapshots": 16, "trials": 256, "parameters": {"sensors": 6, "texture_shape": 1}},
+        ),
+    ],
+)
+def test_no_lane_waits_long_and_the_layouts_agree(method, scenario, settings, calls, request):
+    on_cpu = js.sweep(scenario, methods=[method], **settings, progress=False).data
+    assert on_cpu.steps.max() == 200 or 0.2 < (on_cpu.steps == 0).mean() < 0.8
+    calls.clear()
+    request.getfixturevalue("accelerator")
+    wide = js.sweep(scenario, methods=[method], **settings, progress=False).data
+
+    settled = (on_cpu.status == 0).values
+    assert_array_equal(wide.status, on_cpu.status)
+    assert_allclose(wide.loss.values[settled], on_cpu.loss.values[settled], 1e-7)
+    done = 0
+    for layout, indices, results in calls:
+        if hasattr(results, "steps"):  # Each batch runs as long as its slowest lane, in all lanes.
+            steps = np.resize(results.steps, (-(-len(indices) // layout.lanes), layout.lanes))
+            done += layout.lanes * np.maximum(steps, 1).max(1).sum()
+    assert calls[0][0].lanes == settings["trials"]
+    assert done < 2 * np.maximum(on_cpu.steps, 1).sum()
