@@ -1,9 +1,10 @@
 """Time jaxshrink beside NumPy and scikit-learn, on whatever device JAX finds.
 
-    python experiments/benchmark.py [speed] [kernels] [gradients] [scaling]
+    python experiments/benchmark.py [waiting] [scaling] [fits] [speed] [kernels] [gradients]
 
 Contenders take turns, and each reports its median, so a slow spell of the machine hits them alike.
-Compilation is timed apart. The loss beside each time shows that the accuracy is equal.
+`waiting` times whole processes; elsewhere compilation is timed apart. The loss beside each time
+shows that the accuracy is equal.
 """
 
 import os
@@ -14,7 +15,6 @@ import sys
 for variable in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"):
     os.environ.pop(variable, None)
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(CORES))
 
 import multiprocessing
 import platform
@@ -31,14 +31,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpy_baselines as baselines
+import numpy_sweeps
 import psutil
+import waiting as whole
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxshrink as js
 
-jax.config.update("jax_enable_x64", True)
+js.configure(cache=False)
 threadpool_limits(1)
 Job = Callable[[], Any]
+
+
+def precision() -> str:
+    return "single" if jax.default_backend() == "tpu" else "double"
+
+
+def tolerance() -> float | None:
+    return 1e-8 if precision() == "double" else None
 
 
 @contextmanager
@@ -111,11 +121,13 @@ def scorer(trials: js.Trial) -> Callable:
 
 def sweep(scenario: str, count: int, method: Any, trials: int, **parameters: Any) -> np.ndarray:
     options: dict[str, Any] = {"trials": trials, "parameters": parameters, "progress": False}
-    return js.sweep(scenario, count, [method], **options).data.loss.values.ravel()
+    return js.sweep(
+        scenario, count, [method], precision=precision(), **options
+    ).data.loss.values.ravel()
 
 
 def ste_cv2_to_1e8(snapshots: jax.Array, steering: jax.Array) -> js.Estimate:
-    return js.ste_cv2(snapshots, steering, tol=1e-8)
+    return js.ste_cv2(snapshots, steering, tol=tolerance())
 
 
 def speed() -> None:
@@ -134,10 +146,12 @@ def speed() -> None:
             (20, 40, 1600),
             (40, 100, 480),
         ):
-            loop = partial(baselines.ula_sweep, 0, trials, sensors, count)
+            loop = partial(numpy_sweeps.ula_sweep, 0, trials, sensors, count)
             others: dict[str, Job] = {
                 "NumPy loop": loop,
-                "NumPy loop, all cores": on_all_cores(baselines.ula_sweep, trials, sensors, count),
+                "NumPy loop, all cores": on_all_cores(
+                    numpy_sweeps.ula_sweep, trials, sensors, count
+                ),
                 "NumPy, batches of 16": partial(loop, 16),
             }
             ours = partial(sweep, "ula", count, "s2cm-cv", 6 * trials, sensors=sensors)
@@ -150,12 +164,12 @@ def speed() -> None:
         }
         compare(
             "STE-CV-II sweep, STAP, L = 64, to 1e-8",
-            partial(sweep, "stap", 64, ste_cv2_to_1e8, 640),
+            partial(sweep, "stap", 64, {"name": "ste-cv2", "tol": tolerance()}, 640),
             others,
         )
 
     stap = draws(js.scenarios.stap, 64, 256)
-    ste = over_batch(lambda y: js.ste(y, 0.62, tol=1e-8).covariance)
+    ste = over_batch(lambda y: js.ste(y, 0.62, tol=tolerance()).covariance)
     compare(
         "STE at ρ = 0.62, STAP, L = 64, to 1e-8",
         partial(ste, stap.snapshots),
@@ -184,6 +198,8 @@ def speed() -> None:
 
     rng, powers = np.random.default_rng(0), np.geomspace(100, 1, 256)
     data, steering = rng.standard_normal((512, 256)) * powers**0.5, rng.standard_normal(256)
+    if precision() == "single":
+        data, steering = data.astype("f"), steering.astype("f")
     regression = baselines.ridge_cv(data, steering)
 
     def ridge(threads: int) -> list:
@@ -212,7 +228,12 @@ def kernels() -> None:
     ]
     stap = draws(js.scenarios.stap, 64, 64)
     cases += [
-        ("STE, STAP, L = 64", stap, lambda y, _: js.ste(y, 0.62, tol=1e-8), jnp.linalg.cholesky)
+        (
+            "STE, STAP, L = 64",
+            stap,
+            lambda y, _: js.ste(y, 0.62, tol=tolerance()),
+            jnp.linalg.cholesky,
+        )
     ]
     cases += [("STE-CV-II, STAP, L = 64", stap, ste_cv2_to_1e8, jnp.linalg.eigh)]
     for title, (y, s, *_), method, factorise in cases:
@@ -276,14 +297,29 @@ def scaling() -> None:
     process.join()
 
 
+def waiting() -> None:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        on_this_device = pool.apply(precision)
+    whole.first_figure(CORES, on_this_device)
+
+
+def fits() -> None:
+    whole.fit_compilations(np.complex128 if precision() == "double" else np.complex64)
+
+
 if __name__ == "__main__":
-    # Scaling goes first, before this process has claimed an accelerator's memory.
-    PARTS = {part.__name__: part for part in (scaling, speed, kernels, gradients)}
+    # Those that start processes go first, before this one has claimed an accelerator.
+    APART = waiting, scaling
+    PARTS = {part.__name__: part for part in (*APART, fits, speed, kernels, gradients)}
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")
     for name, part in PARTS.items():
         if name in sys.argv[1:] or not sys.argv[1:]:
+            if part not in APART:
+                jax.config.update("jax_enable_x64", precision() == "double")
             part()
+    if precision() == "single":
+        print("\nA TPU has no complex128: jaxshrink ran in single precision, to its default tol")
     blas = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
     print(
         f"\nJAX {jax.__version__} on {jax.device_count()} × {jax.devices()[0].device_kind}; ",

@@ -70,6 +70,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/learn_target.png"))
     args = parser.parse_args()
+    if jax.default_backend() == "tpu":
+        print("a TPU has no complex128, so this runs on the host's CPU")
+        jax.config.update("jax_default_device", "cpu")
     jax.config.update("jax_enable_x64", True)
     past = jax.lax.map(
         lambda key: dwell(key, TRAINING + HELD_OUT), jax.random.split(jax.random.key(0), DWELLS)

@@ -1,67 +1,19 @@
-"""The benchmark's baselines: the paper's algorithms as a careful NumPy user would write them.
+"""The benchmark's other baselines, as a careful user of NumPy and SciPy would write them.
 
 Each function does a number of trials or problems, and returns one linear SINR loss for each.
 """
 
 import numpy as np
-from numpy.random import Generator
+from numpy_sweeps import GRID, best_gain, loss, normal, squared
 from scipy.linalg import cho_factor, null_space, solve_triangular
 from scipy.optimize import brentq
 from sklearn.linear_model import RidgeCV
-
-GRID = np.geomspace(1e-9, 1e2, 100)  # Loadings, in units of the mean eigenvalue.
-
-
-def normal(rng: Generator, *shape: int) -> np.ndarray:
-    """Drawn as float32, which is faster, and is what jaxshrink does."""
-    return (
-        rng.standard_normal((*shape, 2), np.float32).astype(float).view(complex)[..., 0] * 0.5**0.5
-    )
-
-
-def loss(weights: np.ndarray, truth: np.ndarray, steering: np.ndarray, best: float) -> np.ndarray:
-    return abs(weights.conj() @ steering) ** 2 / (np.vecdot(weights, weights @ truth.T).real * best)
-
-
-def _best(truth: np.ndarray, steering: np.ndarray) -> float:
-    return float(np.vdot(steering, np.linalg.solve(truth, steering)).real)
-
-
-def _squared(values: np.ndarray) -> np.ndarray:
-    return values.real**2 + values.imag**2
-
-
-def s2cm_cv(snapshots: np.ndarray, steering: np.ndarray) -> np.ndarray:
-    """Algorithm 1 with one eigendecomposition for the whole grid, on (..., L, N)."""
-    count = snapshots.shape[-2]
-    values, vectors = np.linalg.eigh(snapshots.mT @ snapshots.conj() / count)
-    rows, look = snapshots @ vectors.conj(), steering @ vectors.conj()
-    loadings = GRID * values.mean(-1, keepdims=True)
-    inverse = 1 / (np.maximum(values, 0)[..., None] + loadings[..., None, :] * (1 - 1 / count))
-    gain, response = _squared(look)[..., None, :] @ inverse, rows * look.conj()[..., None, :]
-    power = (response.real @ inverse) ** 2 + (response.imag @ inverse) ** 2
-    costs = (power / (gain * (count - _squared(rows) @ inverse) + power) ** 2).sum(-2)
-    chosen = np.take_along_axis(loadings, costs.argmin(-1)[..., None], -1)
-    return (vectors @ (look / (values + chosen))[..., None])[..., 0]
-
-
-def ula_sweep(seed: int, trials: int, sensors: int, count: int, batch: int = 0) -> np.ndarray:
-    """Draw, tune and score, one trial at a time or in batches."""
-    angles = np.radians(np.arange(30, 71, 5))
-    paths = 1000**0.5 * np.exp(1j * np.pi * np.outer(np.sin(angles), np.arange(sensors)))
-    truth, steering = paths.T @ paths.conj() + np.eye(sensors), np.ones(sensors, complex)
-    rng, best, losses = np.random.default_rng(seed), _best(truth, steering), []
-    for _ in range(trials // (batch or 1)):
-        draws = normal(rng, *([batch] if batch else []), count, 9 + sensors)
-        weights = s2cm_cv(draws[..., :9] @ paths + draws[..., 9:], steering)
-        losses.append(loss(weights, truth, steering, best))
-    return np.ravel(losses)
 
 
 def _distances(snapshots: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """yᴴΣ⁻¹y for each snapshot, by Cholesky."""
     factor = cho_factor(covariance, lower=True, check_finite=False)[0]
-    return _squared(solve_triangular(factor, snapshots.T, lower=True, check_finite=False)).sum(0)
+    return squared(solve_triangular(factor, snapshots.T, lower=True, check_finite=False)).sum(0)
 
 
 def ste(snapshots: np.ndarray, rho: float, tol: float) -> np.ndarray:
@@ -78,8 +30,8 @@ def ste(snapshots: np.ndarray, rho: float, tol: float) -> np.ndarray:
 
 def _refined_loading(values: np.ndarray, rows: np.ndarray, look: np.ndarray) -> float:
     """The α that minimises J_CV: the grid's best, then the root of the cost's exact slope."""
-    count, share, response = len(rows), _squared(look), rows * look.conj()
-    table = np.vstack([response.real, response.imag, _squared(rows)])
+    count, share, response = len(rows), squared(look), rows * look.conj()
+    table = np.vstack([response.real, response.imag, squared(rows)])
 
     def terms(inverse: np.ndarray) -> tuple[np.ndarray, ...]:
         return share @ inverse, *(table @ inverse).reshape(3, count, *inverse.shape[1:])
@@ -107,7 +59,7 @@ def ste_cv2(snapshots: np.ndarray, steering: np.ndarray, tol: float) -> np.ndarr
     """Algorithm 4, with one eigendecomposition a step and a refined minimum."""
     count, sensors = snapshots.shape
     covariance = identity = np.eye(sensors, dtype=complex)
-    distances = _squared(snapshots).sum(1)
+    distances = squared(snapshots).sum(1)
     for _ in range(1000):
         sample = snapshots.T * (sensors / count / distances) @ snapshots.conj()
         values, vectors = np.linalg.eigh(sample)
@@ -120,7 +72,7 @@ def ste_cv2(snapshots: np.ndarray, steering: np.ndarray, tol: float) -> np.ndarr
         covariance, before = (1 - rho) * sample + rho * identity, covariance
         if np.linalg.norm(covariance - before) < tol * np.linalg.norm(before):
             break
-        distances = _squared(rows) @ (1 / ((1 - rho) * values + rho))
+        distances = squared(rows) @ (1 / ((1 - rho) * values + rho))
     return np.linalg.solve(covariance, steering)
 
 
@@ -130,7 +82,7 @@ def stap_sweep(seed: int, trials: int, count: int, tol: float) -> np.ndarray:
     paths = np.exp(1j * np.pi * np.outer(np.cos(np.linspace(0, np.pi, 401)), pulse + element))
     truth, root = paths.T @ paths.conj() + 0.401 * np.eye(32), np.linalg.qr(paths, mode="r")
     steering = np.exp(2j * np.pi * (0.2 * pulse + 0.5 * element))
-    rng, best, losses = np.random.default_rng(seed), _best(truth, steering), []
+    rng, best, losses = np.random.default_rng(seed), best_gain(truth, steering), []
     for _ in range(trials):
         texture = rng.gamma(4.5, 1 / 4.5, (count, 1))
         data = texture**0.5 * (normal(rng, count, 32) @ root) + 0.401**0.5 * normal(rng, count, 32)
@@ -149,7 +101,7 @@ def s2cm_cv_by_inverses(
         inverse = np.linalg.inv(sample + loading * (1 - 1 / count) * target)
         direction = inverse @ steering
         power, spread = (
-            _squared(conjugate @ direction),
+            squared(conjugate @ direction),
             (conjugate @ inverse * snapshots).real.sum(1),
         )
         costs.append(

@@ -5,14 +5,14 @@ import sys
 from pathlib import Path
 
 # Where to install jaxshrink from if it is missing: a checkout, a wheel, or a git+ URL.
-SOURCE = os.environ.get("JAXSHRINK_SOURCE", "..")
+CHECKOUTS = [path for path in ("..", "./jaxshrink") if Path(path, "jaxshrink/py.typed").exists()]
+SOURCE = os.environ.get("JAXSHRINK_SOURCE", CHECKOUTS[0] if CHECKOUTS else "")
 
-if importlib.util.find_spec("jaxshrink") is None:
-    if SOURCE == ".." and not Path("../jaxshrink/__init__.py").exists():
+# A clone's own folder can pass for the package, but has no file behind it.
+found = importlib.util.find_spec("jaxshrink")
+if found is None or found.origin is None:
+    if not SOURCE:
         raise SystemExit("jaxshrink is not on PyPI. Upload its wheel, and set SOURCE to that file.")
     subprocess.run([sys.executable, "-m", "pip", "install", "--quiet", SOURCE], check=True)
     importlib.invalidate_caches()
-
-# Without a GPU, sweeps use one CPU device for each core.
-os.environ.setdefault("JAX_NUM_CPU_DEVICES", str(os.cpu_count()))
-_ = os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    sys.modules.pop("jaxshrink", None)

@@ -1,19 +1,30 @@
 """Settings that must be made before JAX starts."""
 
+import gc
 import os
 
-# The suite's time goes into compiling, not running. Subprocesses inherit these too.
-os.environ.setdefault(
-    "XLA_FLAGS", "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
+# The suite's time goes into tracing and compiling, not running. Subprocesses inherit these too.
+FLAGS = (
+    "backend_optimization_level=0",
+    "cpu_parallel_codegen_split_count=1",
+    "llvm_disable_expensive_passes=true",
 )
-os.environ["JAXSHRINK_CACHE"] = "off"  # The user's own cache is not ours to fill.
+FLAGS += ("backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",)
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["JAXSHRINK_CACHE"] = "off"  # The user's own cache is not ours to fill.
+gc.set_threshold(200_000, 50, 1000)
 
 import jax
+import jaxtyping
 import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_traceback_in_locations_limit", 0)
+
+SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
+jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
 
 @pytest.fixture
@@ -33,3 +44,11 @@ def compilations():
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     return names
+
+
+@pytest.fixture(scope="module")
+def compiled_as_for_users():
+    """Without optimisation, which the other tests ask for, the last bit of a draw can vary."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("XLA_FLAGS")
+        yield

@@ -7,13 +7,14 @@ import jax.export
 import numpy as np
 import pytest
 import reference as ref
-from jaxshrink.batching import dispatch, programs
-from jaxshrink.sweeps.planning import plan
 
 import jaxshrink as js
-from jaxshrink.core import spectrum
+from jaxshrink.batching import dispatch, programs, runner
+from jaxshrink.cli.main import main
+from jaxshrink.core import precision, spectrum
 from jaxshrink.core.precision import double_precision
 from jaxshrink.estimators.table import METHODS
+from jaxshrink.sweeps.planning import plan
 from jaxshrink.sweeps.spec import make_spec
 
 BATCHED_ON_CUDA = {"cusolver_syevd_ffi", "cusolver_potrf_ffi", "cusolver_getrf_ffi"}
@@ -72,6 +73,8 @@ def check_lowering(function, *arguments):
         assert "lapack_" not in text
         if platform == "tpu":
             assert "f64" not in text
+        else:  # The Gram matrix must not have been narrowed on the way.
+            assert "@cusolver_syevd" not in text or re.search(r"@cusolver_syevd.*f64", text)
         # jaxlib batches these on CUDA. It loops over the others, which may only run once a batch.
         for name, operand in re.findall(r"custom_call @(cu\w+)\(.*: \(tensor<([\dx]+)x\D", text):
             assert name in BATCHED_ON_CUDA or operand.count("x") == 1, name
@@ -118,7 +121,7 @@ def test_options_and_gradients_lower():
 def test_the_sweep_kernel_lowers(scenario, accelerator):
     spec = make_spec(scenario, [12, 16], ["s2cm-cv", "ste-cv2"], 8, precision="single")
     with double_precision(False):
-        ((_, batch),) = plan(spec, tuple(jax.devices()), 10**9)[0].parts
+        ((_, batch, _),) = plan(spec, tuple(jax.devices()), 10**9)[0].parts
         items = np.zeros((batch.layout.batches, batch.layout.lanes), np.int32)
         calls = [entry.call for entry in spec.entries]
         for job in (dispatch.estimating(batch, calls), dispatch.diagnosing(batch)):
@@ -137,3 +140,34 @@ def test_the_sweep_kernel_lowers(scenario, accelerator):
 def test_the_lowering_check_can_fail(function):
     with pytest.raises((AssertionError, NotImplementedError, ValueError)):
         check_lowering(jax.jit(function), np.eye(3, dtype="f"))
+
+
+@pytest.fixture
+def tpu(monkeypatch):
+    """Pretend that the default device is a TPU, until the CPU is asked for by name."""
+    monkeypatch.setattr(precision, "has_double", lambda: jax.config.jax_default_device is not None)
+    placed, call = [], runner._call
+
+    def noting(*arguments):
+        placed.append(
+            ("cpu" if precision.has_double() else "tpu", jax.numpy.result_type(float).name)
+        )
+        return call(*arguments)
+
+    monkeypatch.setattr(runner, "_call", noting)
+    return placed
+
+
+def test_a_tpu_is_never_asked_for_double_precision(tpu, tmp_path, monkeypatch, capsys):
+    y = ref.problem(ref.TALL)[0]
+    with pytest.warns(UserWarning, match="runs in the single precision"):
+        single = js.fit(y.astype("F"), np.ones(6), "lw").weights
+    with pytest.warns(UserWarning, match="on the host's CPU; pass single"):
+        assert ref.gap(single, js.fit(y, np.ones(6), "lw").weights) < 1e-4
+    with pytest.warns(UserWarning, match="on the host's CPU; set precision"):
+        js.sweep("ula", 3, ["oas"], trials=5, parameters={"sensors": 2}, progress=False)
+    monkeypatch.chdir(tmp_path)
+    np.save("y.npy", y.astype("F"))
+    assert main(["fit", "y.npy", "--angle", "0", "--method", "lw", "--out", "w.npz"]) == 0
+    assert "single precision" in capsys.readouterr().err
+    assert tpu == [("tpu", "float32"), ("cpu", "float64"), ("cpu", "float64"), ("tpu", "float32")]

@@ -4,6 +4,8 @@ import doctest
 import inspect
 import re
 import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -64,3 +66,13 @@ def test_page(page, tmp_path, monkeypatch):
 )
 def test_experiment_specs_are_valid(path):
     assert make_spec(**read_spec(path)).name == path.stem
+
+
+def test_the_first_cell_installs_although_a_clone_has_the_packages_name(tmp_path):
+    (tmp_path / "jaxshrink" / "jaxshrink").mkdir(parents=True)
+    (tmp_path / "jaxshrink" / "jaxshrink" / "py.typed").touch()
+    code = "import subprocess; subprocess.run = lambda command, check: print(*command[-4:])\n"
+    code += (ROOT / "notebooks" / "first_cell.py").read_text()
+    # Without the site packages or PYTHONPATH, jaxshrink is not installed.
+    said = subprocess.check_output([sys.executable, "-SE", "-c", code], cwd=tmp_path, text=True)
+    assert said == "pip install --quiet ./jaxshrink\n"

@@ -4,6 +4,7 @@ JAX is imported only once a command runs, so that `--help` answers at once.
 """
 
 import argparse
+import gc
 import importlib
 import io
 import os
@@ -46,7 +47,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
 
     add = command("check", "Check every method on this device against the CPU.").add_argument
-    add("--trials", type=int, default=256, help="for each method and scene; default: 256")
+    add("--trials", type=int, default=256, help="at each of two points; default: 256")
+    add("--methods", nargs="+", metavar="NAME", help="default: all")
 
     _add_fit(command("fit", "Fit MVDR weights to a recording."))
 
@@ -104,6 +106,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if "jax" not in sys.modules:  # Otherwise the calling program has made its own choices.
+                gc.set_threshold(100_000, 50, 100)  # Imports and tracing leave little garbage.
                 # Training is one long computation, which threads serve better than devices do.
                 configure(cache=not args.no_cache, cores=1 if args.command == "train" else None)
             importlib.import_module(f"jaxshrink.cli.{args.command}").run(args)

@@ -139,13 +139,16 @@ def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 
 @jax.custom_jvp
 def loaded_whitener(rows: Array, alpha: Array, known: Array) -> Array:
-    """The `whitener` of AᴴA + αI, whose value is already `known`, with its derivative."""
+    """The `whitener` of AᴴA + αI, whose value is already `known`, with its derivative.
+
+    `known` may have fewer columns than rows, if it spans all that A and its tangents reach.
+    """
     return known
 
 
 def _loaded_whitener_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple:
     root, (rows, alpha, _) = loaded_whitener(*primals), tangents
-    change = jnp.zeros_like(root)
+    change = jnp.zeros((root.shape[1],) * 2, root.dtype)
     if not isinstance(rows, SymbolicZero):
         half = mm(adjoint(mm(primals[0], root)), mm(rows, root))
         change += half + adjoint(half)

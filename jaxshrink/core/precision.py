@@ -1,6 +1,6 @@
 """Choosing the precision for a stretch of code, without touching JAX's global setting."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
@@ -14,6 +14,26 @@ def double_precision(enabled: bool) -> AbstractContextManager[Any]:
     """A context, local to the thread, in which JAX's default types are 64-bit or 32-bit."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # It moved in JAX 0.8.
     return home.enable_x64(enabled)
+
+
+def with_doubles_inside(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Let a function of one frozen array use 64 bits within, whatever JAX's setting.
+
+    A context alone would not do: `vmap` rewrites a traced function later, outside the context,
+    and would narrow its products.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def wrapped(array: Any) -> Any:
+        with double_precision(True):
+            return function(array)
+
+    @wrapped.def_vmap
+    def rule(_size: int, _batched: list[bool], arrays: Any) -> tuple[Any, Any]:
+        result = with_doubles_inside(jax.vmap(function))(arrays)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
 
 
 def default_platform() -> str:

@@ -48,7 +48,7 @@ def distortionless(direction: Vector, steering: Vector) -> Vector:
 def sample_covariance(data: Snapshots) -> Matrix:
     """S = Yᵀ·conj(Y)/L."""
     scale = peak(data.rows)
-    return gram(rescale(data.rows.conj(), scale)) * (scale / data.count * scale)
+    return gram(rescale(data.rows.conj(), scale)) * (scale / data.length * scale)
 
 
 def sample_rows(data: Snapshots, frame: Frame) -> tuple[Rows, Scalar]:
@@ -56,7 +56,7 @@ def sample_rows(data: Snapshots, frame: Frame) -> tuple[Rows, Scalar]:
     scale = peak(data.rows)
     rows = frame.rows(rescale(data.rows.conj(), scale))
     power = abs2(rows).sum() / data.sensors
-    return rescale(rows, jnp.sqrt(power)), scale * jnp.sqrt(power / data.count)
+    return rescale(rows, jnp.sqrt(power)), scale * jnp.sqrt(power / data.length)
 
 
 def unit_rows(snapshots: Rows, frame: Frame) -> tuple[Rows, Rows]:

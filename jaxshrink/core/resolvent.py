@@ -68,8 +68,8 @@ def _slack_terms(spectrum: Spectrum) -> tuple[Float[Array, "r L"], PerRow]:
     if spectrum.kept is not None or len(outside) == side:
         # Independent rows lie wholly within U's span. What seems to be outside is then round-off
         # from the weakest direction, and goes back to it.
-        error = jnp.where((spectrum.rank >= spectrum.count) & spectrum.is_kept, outside, 0)
-        weakest = jnp.arange(side) == side - spectrum.count
+        error = jnp.where((spectrum.rank >= spectrum.length) & spectrum.is_kept, outside, 0)
+        weakest = jnp.arange(side) == side - spectrum.length
         power, outside = power + jnp.where(weakest[:, None], error[None, :], 0), outside - error
     return power, jnp.where(outside > 30 * epsilon(outside), outside, 0)
 
@@ -96,7 +96,7 @@ def fast(spectrum: Spectrum, steering: Vector) -> Resolvent:
             outputs=lax.complex(*outputs) if len(outputs) == 2 else outputs[0],
             power=(share * values * inverse**2).sum(),
             slack=outside + mm(penalty, power),
-            spare=spectrum.count - spectrum.rank + jnp.where(values > 0, penalty, 0).sum(),
+            spare=spectrum.length - spectrum.rank + jnp.where(values > 0, penalty, 0).sum(),
             basis=left,
             filter=jnp.where(spectrum.dual, penalty, values * inverse),
             coordinates=coordinates * jnp.sqrt(inverse),

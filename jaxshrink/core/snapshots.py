@@ -27,7 +27,7 @@ class Snapshots(NamedTuple):
     channels: Any = None
 
     @property
-    def count(self) -> Count:
+    def length(self) -> Count:
         """The L of the formulas."""
         return len(self.rows) if self.kept is None else self.kept
 
@@ -128,7 +128,7 @@ def folds(
     def runs(length: int | Parts) -> Runs:
         if isinstance(length, Parts):
             parts = length.number
-            return Runs(copies * -(-data.count // parts), copies * -(-size // parts), parts)
+            return Runs(copies * -(-data.length // parts), copies * -(-size // parts), parts)
         return Runs(copies * length, copies * length, -(-size // length))
 
     if size < 2 or not lengths or not all(isinstance(n, Parts) or 1 <= n < size for n in lengths):

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxtyping import Inexact
 
 from jaxshrink.core.linalg import adjoint, eigh, epsilon, gram, is_single, mm, rescale, scaled, svd
-from jaxshrink.core.precision import double_precision
+from jaxshrink.core.precision import with_doubles_inside
 from jaxshrink.core.shapes import Basis, Count, Flag, RowMask, Rows, Scalar, Values, Vector
 
 
@@ -34,12 +34,12 @@ class Spectrum(NamedTuple):
         return (self.values > 0).sum(dtype=self.values.dtype)
 
     @property
-    def count(self) -> Count:
+    def length(self) -> Count:
         return len(self.left) if self.kept is None else self.kept
 
     @property
     def is_kept(self) -> RowMask:
-        return jnp.arange(len(self.left)) < self.count
+        return jnp.arange(len(self.left)) < self.length
 
     @property
     def dual(self) -> bool | Flag:
@@ -90,10 +90,10 @@ def by_svd(tall: Array) -> tuple[Array, Array, Array]:
     return long.T[::-1], singular[::-1] ** 2, adjoint(short)[:, ::-1]
 
 
+@with_doubles_inside
 def by_double_gram(tall: Array) -> tuple[Array, Array, Array]:
-    with double_precision(True):
-        long, values, short = by_gram(tall.astype(jnp.promote_types(tall.dtype, jnp.float64)))
-        return long.astype(tall.dtype), values.astype(tall.real.dtype), short.astype(tall.dtype)
+    long, values, short = by_gram(tall.astype(jnp.promote_types(tall.dtype, jnp.float64)))
+    return long.astype(tall.dtype), values.astype(tall.real.dtype), short.astype(tall.dtype)
 
 
 def _zero_rows(matrix: Array, which: Array) -> Array:

@@ -91,7 +91,7 @@ def diagnose(snapshots: Data, target: ArrayLike | None = None) -> Diagnosis:
     heavy = enough & (texture > _TEXTURE + 4 * gaussian * jnp.sqrt(2 / count))
     deficient = spectrum.rank < jnp.minimum(count, data.sensors)
     familiar = (data.sensors <= _LEARNED_SENSORS) & (count <= _LEARNED_RATIO * data.sensors)
-    score, kept = jnp.sqrt(squared), jnp.asarray(data.count)
+    score, kept = jnp.sqrt(squared), jnp.asarray(data.length)
     return Diagnosis(correlated, heavy, deficient, score, texture, familiar, kept)
 
 

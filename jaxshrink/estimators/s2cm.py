@@ -142,7 +142,7 @@ def cv_cost(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    return Sample.of(data, look, matrix).cost(cross_validation(data.count, cuts), rho)
+    return Sample.of(data, look, matrix).cost(cross_validation(data.length, cuts), rho)
 
 
 @jax.jit
@@ -171,7 +171,7 @@ def ae_cost(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    return Sample.of(data, look, matrix).cost(asymptotic(data.count), rho)
+    return Sample.of(data, look, matrix).cost(asymptotic(data.length), rho)
 
 
 @partial(jax.jit, static_argnames=("block", "persymmetric", "refine", "record"))
@@ -210,7 +210,7 @@ def s2cm_cv(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    criterion = cross_validation(data.count, cuts)
+    criterion = cross_validation(data.length, cuts)
     return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)
 
 
@@ -235,5 +235,5 @@ def s2cm_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    criterion = asymptotic(data.count)
+    criterion = asymptotic(data.length)
     return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)

@@ -208,7 +208,7 @@ def ste_cv1(
     ridge = Ridge(rows, decompose(rows, data.kept), problem.frame.steering(look))
     floor = lowest_log_odds(ridge.spectrum, data.sensors)
     bounds = Range(MARGIN, loading.grid_log_odds(grid, rows), floor)
-    minimum = loading.choose(cross_validation(data.count, cuts), ridge, bounds, refine)
+    minimum = loading.choose(cross_validation(data.length, cuts), ridge, bounds, refine)
     curve = Curve(rho_of(bounds.points(ridge.spectrum.values)), minimum.costs) if record else None
     solution = problem.solve(minimum.point, Limits(tol, max_steps, accelerate))
     return problem.estimate(look, minimum.point, solution, lax.stop_gradient(curve))
@@ -257,7 +257,7 @@ def ste_cv2(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    criterion, limits = cross_validation(data.count, cuts), Limits(tol, max_steps, accelerate)
+    criterion, limits = cross_validation(data.length, cuts), Limits(tol, max_steps, accelerate)
     problem = Directions.of(data, matrix)
     return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)
 
@@ -286,6 +286,6 @@ def ste_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    criterion, limits = asymptotic(data.count), Limits(tol, max_steps, accelerate)
+    criterion, limits = asymptotic(data.length), Limits(tol, max_steps, accelerate)
     problem = Directions.of(data, matrix)
     return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)

@@ -78,7 +78,7 @@ class Method:
             options["target"] = trial.target
         if not self.built_in:
             if self.pads:
-                options["mask"] = jnp.arange(len(data.rows)) < data.count
+                options["mask"] = jnp.arange(len(data.rows)) < data.length
             result = self.function(data.rows, trial.steering, **options)
         else:  # Without its own `jit`, a function can take a traced step limit.
             given = (trial._replace(snapshots=data),) if self.oracle else (data, trial.steering)

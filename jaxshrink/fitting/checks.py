@@ -72,7 +72,7 @@ def _cleared(snapshots: np.ndarray, mask: np.ndarray) -> np.ndarray:
         raise ValueError("mask keeps no snapshot; True marks the rows to keep")
     rows = snapshots.shape[:-1]
     spread = np.broadcast_to(mask, np.broadcast_shapes(mask.shape, rows))
-    used = spread.any(tuple(range(spread.ndim - len(rows))))
+    used: Any = spread.any(tuple(range(spread.ndim - len(rows))))
     used = used.any(tuple(axis for axis, size in enumerate(rows) if size == 1), keepdims=True)
     return np.where(used[..., None], snapshots, 0)
 
@@ -152,8 +152,8 @@ def _check_shapes(
         batch = np.broadcast_shapes(*leading)
     except ValueError:
         raise ValueError(
-            f"the leading axes of snapshots, steering, target and mask, {leading}, do not broadcast; "
-            "for every look direction in every bin, pass snapshots[..., None, :, :]"
+            f"the leading axes of snapshots, steering, target and mask, {leading}, do not "
+            "broadcast; for every look direction in every bin, pass snapshots[..., None, :, :]"
         ) from None
     problems = math.prod(_data_batch(snapshots, target, mask))
     for size, limit, what, fix in (

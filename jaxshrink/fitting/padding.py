@@ -67,8 +67,8 @@ class Padding(NamedTuple):
     runs: int
 
     @classmethod
-    def of(cls, rows: int, sensors: int, looks: int, pad_rows: bool) -> "Padding":
-        rows = padded_size(rows) if pad_rows else rows
+    def of(cls, shape: tuple[int, ...], looks: int, pad_rows: bool) -> "Padding":
+        rows, sensors = padded_size(shape[0]) if pad_rows else shape[0], shape[1]
         most = min(_MOST_LOOKS, max(1, _WORKING_NUMBERS // (max(rows, sensors) * max(sensors, 32))))
         width = min(1 << (looks - 1).bit_length(), 1 << (most.bit_length() - 1))
         return cls(rows, sensors, width, -(-looks // width))

@@ -64,7 +64,7 @@ def solve(
     options = request.options | (
         {"record": True} if request.record and method.takes("record") else {}
     )
-    padding = Padding.of(*request.shape, looks, Call.of(method, options).pads)
+    padding = Padding.of(request.shape, looks, Call.of(method, options).pads)
     has_target = originals[0].target is not None
     settings = {"desc": "fit", "unit": "problem", "leave": False, "miniters": 0}
     total = sum(map(len, by_floor.values())) * padding.runs
@@ -101,7 +101,14 @@ def _is_second_call(batch: dispatch.Batch, call: Call, request: Request, total: 
     that no later block has to wait.
     """
     types = tuple((field.shape, field.dtype) for field in jax.tree.leaves(batch.take(np.arange(1))))
-    signature = request.shape, total, batch.source, batch.layout, jax.tree.structure(call), types
+    signature: tuple = (
+        request.shape,
+        total,
+        batch.source,
+        batch.layout,
+        jax.tree.structure(call),
+        types,
+    )
     return next(_counter(signature)) == 2
 
 

@@ -1,6 +1,7 @@
 """Random numbers that are the same in either precision, so that the two can be paired."""
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ class Padded(NamedTuple):
     count: Any
 
 
+@jax.jit
 def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
     """The two Threefry-2x32-20 words for each pair of counters: JAX's own generator, unrolled.
 
@@ -34,6 +36,7 @@ def threefry(key: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return x, y
 
 
+@jax.jit
 def subkeys(key: Array, indices: Array) -> Array:
     """`jax.random.fold_in(key, index)` for each index, by the unrolled generator."""
     counters = indices.astype(jnp.uint32)
@@ -45,6 +48,7 @@ def sizes(snapshots: int | Padded) -> Padded:
     return snapshots if isinstance(snapshots, Padded) else Padded(snapshots, snapshots)
 
 
+@partial(jax.jit, static_argnums=1)
 def _normal_parts(key: Array, shape: tuple[int, ...], first: Any = 0) -> Array:
     """Real and imaginary parts (..., 2, n): float32 draws, in the working precision.
 
@@ -66,6 +70,7 @@ def complex_normal(key: Array, shape: tuple[int, ...], first: Any = 0) -> Array:
     return lax.complex(parts[..., 0, :], parts[..., 1, :])
 
 
+@partial(jax.jit, static_argnums=1)
 def sources_in_noise(key: Array, count: int, paths: Array) -> Array:
     """`complex_normal(key, (count, M + N))` times `paths` (M, N) stacked on the identity.
 
@@ -78,6 +83,7 @@ def sources_in_noise(key: Array, count: int, paths: Array) -> Array:
     return lax.complex(real, imag)
 
 
+@partial(jax.jit, static_argnums=1)
 def gamma_texture(key: Array, count: int, shape: Array | float) -> Array:
     """`count` powers from Γ(shape, 1/shape), whose mean is 1."""
     keys = subkeys(key, jnp.arange(count))
@@ -103,6 +109,7 @@ def _gamma(key: Array, shape: Array) -> Array:
     def propose(state: tuple) -> tuple:
         following, own = subkeys(state[0], jnp.arange(2))
         normal = 2**0.5 * lax.erf_inv(2 * _uniform(own) + (2.0**-24 - 1))
+        normal = lax.optimization_barrier(normal)  # XLA would regroup the two products.
         return following, normal, 1 + normal * spread
 
     def attempt(state: tuple) -> tuple:

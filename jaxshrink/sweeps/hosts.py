@@ -27,7 +27,7 @@ def leads() -> bool:
 
 
 def exchange(header: dict[str, Any], arrays: Sequence[Any] = ()) -> list[tuple[dict, list]]:
-    """Every process's JSON `header` and NumPy `arrays`, bit for bit, in the order of their ranks."""
+    """Every process's JSON `header` and NumPy `arrays`, bit for bit, in the order of rank."""
     if jax.process_count() == 1:
         return [(header, list(arrays))]
     packed = io.BytesIO()

@@ -14,7 +14,7 @@ from jaxshrink.batching.layout import Layout, accelerated, local_devices, memory
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.beamforming import nmse, trial_loss
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.types import History, Trial
+from jaxshrink.core.types import Trial
 from jaxshrink.estimators.baselines.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.sweeps.spec import make_spec
@@ -57,8 +57,8 @@ def trade_off(study: dict[str, Any], snapshots: int) -> tuple[np.ndarray, np.nda
     return _on_draws(_trade_off, study, snapshots)
 
 
-def course(study: dict[str, Any], snapshots: int) -> History:
-    """The first steps (trials, steps) of Algorithm 4 as the paper writes it."""
+def course(study: dict[str, Any], snapshots: int) -> Any:
+    """The `History` (trials, steps) of the first steps of Algorithm 4 as the paper writes it."""
     return _on_draws(_course, study, snapshots)
 
 

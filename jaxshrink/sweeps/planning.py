@@ -32,6 +32,7 @@ class Part(NamedTuple):
 
     places: list[int]
     batch: Batch
+    rows: int
 
 
 class Planned(NamedTuple):
@@ -62,7 +63,9 @@ def plan(spec: Spec, devices: tuple[Any, ...], budget: int) -> list[Planned]:
             rows = lengths[-1] if len(lengths) > 1 else len(example.snapshots)
             source = Trials(spec.scenario, point.static, lengths)
             layout = _layout(spec, rows, sensors, devices, budget)
-            parts.append(Part(places, Batch(source, source.shared(point), source.take, layout)))
+            parts.append(
+                Part(places, Batch(source, source.shared(point), source.take, layout), rows)
+            )
         _check_options(spec, point, sensors)
         planned.append(Planned(point, sensors, example.target is not None, parts))
     return planned
@@ -75,11 +78,12 @@ def _share_programs(
     families: dict[tuple, list[int]] = defaultdict(list)
     for index, (point, example) in enumerate(zip(points, examples, strict=True)):
         odd = len(example.snapshots) != point.snapshots  # A user's scenario may draw any number.
-        family = _shape(point), example._replace(snapshots=example.snapshots.dtype), odd and index
-        families[odd, family].append(index)
+        families[
+            _shape(point), example[1:], example.snapshots.dtype, odd and point.snapshots
+        ].append(index)
     effort = sum(1 if entry.call.method.direct else 15 for entry in spec.entries)
     trials = spec.trials * effort / len(spec.entries) / (100 if accelerated else 1)
-    shared = {}
+    shared: dict[int, tuple[int, ...]] = {}
     for members in families.values():
         lengths = sorted(points[index].snapshots for index in members)
         groups = _merge(lengths, len(examples[members[0]].steering), trials)

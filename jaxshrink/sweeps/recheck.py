@@ -36,7 +36,7 @@ def check_saved(worker: Worker, ledger: Ledger, folder: Any, runs: list[dict[str
     """Redo saved trials at each point that will be extended, and at one that is finished."""
     saved = ledger.outcome.status[:, 0] != NOT_RUN
     finished, begun = saved.all(1), saved.any(1)
-    if finished.all():
+    if finished.all() and not worker.spec.custom:  # A user who edits a function expects news.
         return
     points = [*np.flatnonzero(finished)[-1:], *np.flatnonzero(begun & ~finished)]
     for place, index in enumerate(points):

@@ -80,14 +80,14 @@ def sweep(
             budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)
         budget = hosts.least(budget)
         points = plan(spec, devices, budget)
-        manifest = {
+        manifest: dict[str, Any] = {
             "format": "jaxshrink-sweep",
             "version": store.VERSION,
             "spec": spec.describe(),
             "sensors": [point.sensors for point in points],
-            "runs": [_environment(devices)],
+            "runs": [environment(devices)],
         }
-        padding = [[part.batch.source.lengths[-1] for part in point.parts] for point in points]
+        padding = [[part.rows for part in point.parts] for point in points]
         hosts.agree({"sensors": manifest["sensors"], "the padding of L": padding})
 
         worker, ledger = Worker(spec, points, budget, stop), store.Ledger(manifest)
@@ -137,7 +137,7 @@ def _versions() -> dict[str, str]:
     return {"jaxshrink": __version__, **{m.__name__: m.__version__ for m in (jax, jaxlib, np)}}
 
 
-def _environment(devices: tuple[Any, ...]) -> dict[str, Any]:
+def environment(devices: tuple[Any, ...]) -> dict[str, Any]:
     return {
         **_versions(),
         "python": platform.python_version(),

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 
 class Terminated(SystemExit):
-    """The sweep has saved its work after a SIGTERM. The exit code is the shell's for that signal."""
+    """The sweep has saved its work after a SIGTERM. The exit code is the usual one for that."""
 
     def __init__(self) -> None:
         super().__init__(128 + signal.SIGTERM)

@@ -56,7 +56,7 @@ class Worker(Watcher):
             if len(firsts) > _AHEAD:
                 break
         for index in firsts.values():
-            for places, batch in self.points[index].parts:
+            for places, batch, _ in self.points[index].parts:
                 dispatch.prepare(self._runner, batch, [self.spec.entries[p].call for p in places])
 
     def compute(self, index: int, trials: np.ndarray) -> Outcome:
@@ -64,7 +64,7 @@ class Worker(Watcher):
         planned = self.points[index]
         outcome = Outcome.blank((len(trials), len(self.spec.entries)), self.spec.precision)
         with suppress(_Abandoned):
-            for places, batch in planned.parts if len(trials) else ():
+            for places, batch, _ in planned.parts if len(trials) else ():
                 calls = [self.spec.entries[place].call for place in places]
                 for piece in dispatch.estimate(
                     self._runner, batch, calls, trials, planned.has_target

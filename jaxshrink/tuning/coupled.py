@@ -96,6 +96,7 @@ def solve_coupled(
         floored = grid is not None or not accelerate
         return Range(MARGIN, grid, lowest_log_odds(spectrum, sensors) if floored else None)
 
+    @jax.jit  # It is traced once, for its shapes and for the loop.
     def choose(log_weights: Array, near: Array) -> _Choice:
         current = tyler.weighted(frozen_rows, log_weights)
         spectrum = decompose(current, data.kept)

@@ -121,7 +121,7 @@ class Balance(NamedTuple):
         )
 
     def hat(self, log_weights: PerRow) -> tuple[Basis, Array]:
-        """The B with H = BBᴴ at these weights, and the whitener (r, r) of the loaded Gram matrix."""
+        """The B with H = BBᴴ at these weights, and the whitener (r, r) of the loaded Gram."""
         rows = weighted(self.basis, log_weights)
         root = whitener(gram(rows) + jnp.diag(self.penalty))
         return mm(rows, root), root

@@ -11,6 +11,7 @@ from jaxshrink.batching import runner
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.runner import Job, Runner
 
+pytestmark = pytest.mark.usefixtures("compiled_as_for_users")
 VALUES = np.random.default_rng(0).normal(size=(100, 64))
 
 
@@ -86,7 +87,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
         (
             "auto",
             "ula",
-            {"snapshots": 16, "trials": 256, "parameters": {"sensors": 6, "texture_shape": 1}},
+            {"snapshots": 16, "trials": 256, "parameters": {"sensors": 6, "texture_shape": 2}},
         ),
     ],
 )

@@ -7,12 +7,14 @@ import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
+import reference as ref
 
 import jaxshrink as js
 
 SPEC = """
-trials = 3000
+trials = 4000
 snapshots = [100]
 methods = ["s2cm-cv"]
 
@@ -31,13 +33,13 @@ def spec(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def start(spec):
-    started = []
+def start(spec, compiled_as_for_users):
+    started, cache = [], spec.parent / "cache"
 
-    def start(out, *flags, devices=1):
+    def start(out, *flags, devices=1, spec=spec):
         command = [sys.executable, "-m", "jaxshrink", "sweep", spec, "--out", out, *flags]
         settings = {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
-        settings["JAX_COMPILATION_CACHE_DIR"] = str(spec.parent / "cache")
+        settings["JAXSHRINK_CACHE"] = str(cache)
         pipes = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE, "text": True}
         # A child inherits an ignored SIGINT, as when a shell runs the suite in the background.
         inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -73,11 +75,12 @@ def wait_for_a_new_chunk(out):
         time.sleep(0.01)
 
 
-def start_pair(start, out):
+def start_pair(start, out, *specs):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     flags = "--coordinator", address, "--processes", "2", "--process-id"
-    return [start(out, *flags, rank) for rank in "01"]
+    own = [{"spec": spec} for spec in specs] or [{}, {}]
+    return [start(out, *flags, rank, **spec) for rank, spec in zip("01", own, strict=True)]
 
 
 def test_resumes_on_two_devices_after_ctrl_c_and_kill(start, expected, tmp_path):
@@ -93,7 +96,7 @@ def test_resumes_on_two_devices_after_ctrl_c_and_kill(start, expected, tmp_path)
     assert results.data.equals(expected) and results.runs[0]["devices"] == 2
 
 
-def test_two_hosts_survive_the_death_of_either(start, expected, tmp_path):
+def test_two_hosts_survive_the_death_of_either_and_sigterm(start, expected, tmp_path):
     for victim in (1, 0):
         pair = start_pair(start, tmp_path)
         wait_for_a_new_chunk(tmp_path)
@@ -101,7 +104,64 @@ def test_two_hosts_survive_the_death_of_either(start, expected, tmp_path):
         errors = finish(pair[1 - victim], succeeds=False)
         # When the coordinator dies, JAX's own watchdog may speak first.
         assert "error: lost contact" in errors or (victim == 0 and "another task died" in errors)
+    pair = start_pair(start, tmp_path)
+    wait_for_a_new_chunk(tmp_path)
+    pair[1].terminate()
+    for process in pair:
+        assert "terminated, with the work saved" in finish(process, succeeds=False)
+        assert process.returncode == 143
+    assert (js.Results.load(tmp_path).data.status < 0).any()
     for process in start_pair(start, tmp_path):
         finish(process)
     results = js.Results.load(tmp_path)
     assert results.data.equals(expected) and results.runs[0]["processes"] == 2
+
+
+def test_hosts_with_unequal_memory_share_the_work(start, expected, tmp_path):
+    short, cramped = tmp_path / "short.toml", tmp_path / "cramped.toml"
+    short.write_text(SPEC.replace("4000", "45"))
+    cramped.write_text("memory_mb = 5" + short.read_text())
+    for process in start_pair(start, tmp_path / "out", short, cramped):
+        finish(process)
+    losses = js.Results.load(tmp_path / "out").data.loss
+    np.testing.assert_allclose(losses, expected.loss[..., :45], 1e-5)
+
+
+def test_hosts_with_different_specs_refuse_and_say_what_differs(start, spec, tmp_path):
+    (other := spec.with_name("other.toml")).write_text("seed = 1" + SPEC)
+    for process in start_pair(start, tmp_path / "out", spec, other):
+        assert "seed is 0 in process 0 and 1 in process 1" in finish(process, succeeds=False)
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_cache_is_used_and_a_bad_one_only_costs_time(tmp_path):
+    np.save(tmp_path / "y.npy", ref.problem(ref.TALL)[0])
+    cache, results = tmp_path / "cache", []
+
+    def fit(folder, *flags):
+        command = [
+            sys.executable,
+            "-m",
+            "jaxshrink",
+            "fit",
+            "y.npy",
+            "--angle",
+            "9",
+            "--method",
+            "lw",
+        ]
+        command += ["--sensor-axis", "1", "--out", "w.npz", "--force", *flags]
+        settings = os.environ | {"JAXSHRINK_CACHE": str(folder)}
+        done = subprocess.run(command, cwd=tmp_path, env=settings, capture_output=True, text=True)
+        assert done.returncode == 0 and "warning" not in done.stderr.lower(), done.stderr
+        results.append(np.load(tmp_path / "w.npz")["weights"].tolist())
+        return {path: path.read_bytes() for path in cache.glob("*/jit_run_batches*")}
+
+    assert not fit(cache, "--no-cache")
+    first, second = fit(cache), fit(cache)
+    program, used = sorted(first, reverse=True)
+    assert first[program] == second[program] and first[used] != second[used]
+    program.write_bytes(first[program][:100])
+    fit(cache)
+    fit(tmp_path / "y.npy" / "cache")
+    assert results[1:] == results[:-1]

@@ -49,7 +49,7 @@ def test_textures_are_jaxs_gamma_draws_whatever_its_setting():
 
 def own(key, snapshots):
     return js.Trial(
-        jax.random.normal(key, (snapshots, 6)) * jnp.arange(1, 7),
+        jax.random.normal(key, (snapshots, 6)) * jnp.arange(1, 7)[None],
         jnp.ones(6),
         jnp.diag(jnp.arange(1.0, 7) ** 2),
     )

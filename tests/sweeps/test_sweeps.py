@@ -19,6 +19,8 @@ from jaxshrink.locking import sole_writer
 from jaxshrink.sweeps import store
 from jaxshrink.sweeps.spec import make_spec
 
+pytestmark = pytest.mark.usefixtures("compiled_as_for_users")
+
 
 def sweep(**changes):
     settings = {"scenario": "ula", "snapshots": 8, "methods": ["s2cm-cv", "oas"], "trials": 40}

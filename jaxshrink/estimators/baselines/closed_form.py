@@ -31,7 +31,7 @@ class _Moments(NamedTuple):
     @classmethod
     def of(cls, data: Snapshots) -> "_Moments":
         scaled = data._replace(rows=rescale(data.rows, peak(data.rows)))
-        sample, count = sample_covariance(scaled), data.count
+        sample, count = sample_covariance(scaled), data.length
         square, trace_square = abs2(sample).sum(), jnp.trace(sample).real ** 2
         variance = ((abs2(scaled.rows).sum(1) ** 2).sum() / count - square) / count
         return cls(sample, square, trace_square, square - trace_square / data.sensors, variance)
@@ -71,7 +71,7 @@ def rblw(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None)
     """
     data, look = admit(snapshots, mask, steering)
     _, square, trace_square, spread, _ = _Moments.of(data)
-    count = jnp.asarray(data.count, square.dtype)
+    count = jnp.asarray(data.length, square.dtype)
     if jnp.iscomplexobj(data.rows):
         return _shrink(data, look, trace_square - square / count, (count + 1) * spread)
     return _shrink(data, look, (count - 2) / count * square + trace_square, (count + 2) * spread)
@@ -89,7 +89,7 @@ def oas(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     """
     data, look = admit(snapshots, mask, steering)
     _, square, trace_square, spread, _ = _Moments.of(data)
-    count, sensors = (jnp.asarray(size, square.dtype) for size in (data.count, data.sensors))
+    count, sensors = (jnp.asarray(size, square.dtype) for size in (data.length, data.sensors))
     if jnp.iscomplexobj(data.rows):
         return _shrink(data, look, trace_square - square / sensors, (count - 1 / sensors) * spread)
     kept = 1 - 2 / sensors

@@ -31,7 +31,7 @@ def _truth(trial: Trial, frame: Frame) -> tuple[Array, Array]:
 def s2cm_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     """The S²CM at the ρ with the best true SINR.
 
-    Takes a `Trial` with snapshots (L, N) and a `mask` (L,) of those to keep, and returns an `Estimate`.
+    Takes a `Trial` with snapshots (L, N) and a `mask` (L,), and returns an `Estimate`.
 
     >>> int(js.baselines.s2cm_oracle(js.Trial(snapshots, steering, covariance)).status)
     0
@@ -45,7 +45,7 @@ def s2cm_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
 def ste_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     """The STE at the ρ with the best true SINR.
 
-    Takes a `Trial` with snapshots (L, N) and a `mask` (L,) of those to keep, and returns an `Estimate`.
+    Takes a `Trial` with snapshots (L, N) and a `mask` (L,), and returns an `Estimate`.
 
     >>> int(js.baselines.ste_oracle(js.Trial(snapshots, steering, covariance)).status)
     0

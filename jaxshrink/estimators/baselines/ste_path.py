@@ -141,7 +141,7 @@ def ste_loocv(
 
     def cost(log_odds: Array, _: None) -> tuple[Array, None]:
         total = jnp.zeros_like(log_odds)
-        return lax.fori_loop(0, data.count, lambda i, sum: sum + fold(log_odds, i), total), None
+        return lax.fori_loop(0, data.length, lambda i, sum: sum + fold(log_odds, i), total), None
 
     points = loading.grid_log_odds(grid, look)
     if points is None:

@@ -8,6 +8,8 @@ from jax import Array
 
 from jaxshrink.core.linalg import mm
 
+INPUTS = 47
+
 
 class Modes(NamedTuple):
     """A sample covariance as a set of n modes: its eigenvectors, and the null space as one more.
@@ -27,6 +29,11 @@ class Modes(NamedTuple):
     snapshots: Array
     loading: Array
     features: Array
+
+    @property
+    def inputs(self) -> Array:
+        """(n, `js.Model.INPUTS`) the bounded features, which suit a model's first layer."""
+        return self.features[:, :INPUTS]
 
 
 class _Loaded(NamedTuple):

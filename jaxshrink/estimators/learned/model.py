@@ -5,14 +5,14 @@ import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from jaxshrink import storage
-from jaxshrink.estimators.learned.features import Modes
+from jaxshrink.estimators.learned.features import INPUTS, Modes
 from jaxshrink.estimators.learned.network import initial_parameters, set_network
 
 _VERSION = 1
@@ -32,6 +32,9 @@ class Model:
     >>> int(js.learned(snapshots, steering, load).status)
     0
     """
+
+    INPUTS: ClassVar[int] = INPUTS
+    """The number of columns of `modes.inputs`."""
 
     parameters: Any
     apply: Callable[[Any, Modes], Array] = field(default=set_network, metadata={"static": True})

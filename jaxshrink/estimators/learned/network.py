@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.linalg import mm
-from jaxshrink.estimators.learned.features import Modes
+from jaxshrink.estimators.learned.features import INPUTS, Modes
 
-_INPUTS, _LEVELS = 47, 3  # Columns of `Modes.features`: bounded inputs, then log levels.
+_LEVELS = 3  # The columns of `Modes.features` after the inputs, which hold log levels.
 _WIDTH, _BLOCKS, _HEADS = 48, 3, 4
 
 
@@ -31,7 +31,7 @@ def initial_parameters(key: Array) -> dict[str, Any]:
         for _ in range(_BLOCKS)
     ]
     return {
-        "embed": layer(_INPUTS, _WIDTH),
+        "embed": layer(INPUTS, _WIDTH),
         "blocks": blocks,
         "read": layer(_WIDTH, 2 + _LEVELS, 0.0),
     }
@@ -45,7 +45,7 @@ def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
             layer["bias"].astype(inputs.dtype), (*inputs.shape[:-1], len(layer["bias"]))
         )
 
-    state = dense(parameters["embed"], modes.features[:, :_INPUTS])
+    state = dense(parameters["embed"], modes.inputs)
     for block in parameters["blocks"]:
         attention = jnp.exp(_bounded(dense(block["attend"], state), 8)) * modes.counts[:, None]
         pooled = mm((attention / attention.sum(0, keepdims=True)).T, state)
@@ -55,7 +55,7 @@ def set_network(parameters: dict[str, Any], modes: Modes) -> Array:
     fade = (1 + modes.snapshots / (10 * modes.counts.sum())) ** -0.5
     outputs = fade * _bounded(dense(parameters["read"], state), 12)
     # The AE loading can be decades off. Mixing in other levels undoes that most easily.
-    levels = modes.features[:, _INPUTS : _INPUTS + _LEVELS]
+    levels = modes.features[:, INPUTS : INPUTS + _LEVELS]
     scale, load = outputs[:, 0], outputs[:, 1] + (_bounded(outputs[:, 2:], 5) * levels).sum(1)
     return jnp.log(modes.values * jnp.exp(scale) + modes.loading * jnp.exp(_bounded(load, 30)))
 

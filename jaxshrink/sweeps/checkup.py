@@ -1,0 +1,62 @@
+"""Each method on the device in use, beside the same trials in double precision on the CPU."""
+
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxshrink.core.precision import has_double
+from jaxshrink.sweeps.recheck import changed
+from jaxshrink.sweeps.results import Results
+from jaxshrink.sweeps.runner import sweep
+from jaxshrink.sweeps.trials import Outcome
+
+# N is past 32, where CUDA changes its kernels, and L falls on both sides of it. The texture gives
+# `auto` a mix of choices.
+SCENE: dict[str, Any] = {"snapshots": [24, 48], "parameters": {"sensors": 36, "texture_shape": 2.0}}
+SINGLE_DB = 0.1
+_FEWER_TRIALS = {"ste-loocv": 64}  # It solves a whole STE for each snapshot and each ρ.
+
+
+class Finding(NamedTuple):
+    """One method in one precision. `gap_db` is the largest difference of a mean loss."""
+
+    precision: str
+    verdict: str
+    gap_db: float = np.nan
+    failed: int = 0
+    first_seconds: float = np.nan
+    trial_seconds: float = np.nan
+
+
+def examine(method: str, trials: int) -> Iterator[Finding]:
+    trials = -(-trials // _FEWER_TRIALS.get(method, 1))
+
+    def timed(precision: str) -> tuple[Results, float]:
+        began = time.perf_counter()
+        settings = {"trials": trials, "precision": precision, "progress": False}
+        return sweep("ula", methods=[method], **SCENE, **settings), time.perf_counter() - began
+
+    reference = None
+    for precision in ("double", "single") if has_double() else ("single",):
+        try:
+            first, (results, again) = timed(precision)[1], timed(precision)
+        except Exception as error:  # The report is wanted most when something breaks.
+            yield Finding(precision, f"ERROR {type(error).__name__}: {error}")
+            continue
+        if reference is None:
+            with jax.default_device(jax.local_devices(backend="cpu")[0]):
+                reference = timed("double")[0]
+        ours, theirs = results.summary(), reference.summary()
+        gap, failed = float(abs(ours.loss_db - theirs.loss_db).max()), int(ours.failed.sum())
+        good = gap < SINGLE_DB and failed <= theirs.failed.sum() + 0.02 * ours.trials.sum() + 1
+        if precision == "double":  # Here the trials must agree one by one.
+            good &= not changed(_outcome(reference), _outcome(results), precision).any()
+        each = again / int(ours.trials.sum())
+        yield Finding(precision, "ok" if good else "DIFFERS", gap, failed, first, each)
+
+
+def _outcome(results: Results) -> Outcome:
+    return Outcome(*(results.data[name].values.reshape(-1, 1) for name in Outcome._fields))
