@@ -1,8 +1,6 @@
 """`python -m jaxshrink`."""
 
-import sys
-
-from jaxshrink.cli.main import main
+from jaxshrink.cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -60,6 +60,7 @@ class _Estimating:
         return self.source.finish(trial, run(calls, trial))
 
 
+@jax.jit  # So that it is traced once, although `sequential_vmap` calls it twice.
 def _run_all(calls: list[Call], trial: Trial) -> list[Estimate]:
     """Methods in one program share their decomposition, as do the looks of one problem."""
     if trial.steering.ndim == 1:

@@ -90,14 +90,27 @@ def compiled(task: Task, layout: Layout, operands: Any, example: Any) -> Future:
     key = task, layout, structure, types, jnp.result_type(float)
     with _lock:
         future = _programs.pop(key, None)
-        if future is None or (future.done() and future.exception()):
-            # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
-            lowered = loop(task, layout).lower(operands, items, np.int32(0))
-            future = _compiler().submit(_compile, lowered, layout)
+        if due := future is None or (future.done() and future.exception() is not None):
+            future = Future()
         _programs[key] = future
         while len(_programs) > _KEPT:
             _programs.popitem(last=False)
+    assert future is not None
+    if due:
+        try:  # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
+            lowered = loop(task, layout).lower(operands, items, np.int32(0))
+        except BaseException as error:
+            future.set_exception(error)
+            raise
+        _compiler().submit(_deliver, future, lowered, layout)
     return future
+
+
+def _deliver(future: Future, lowered: Any, layout: Layout) -> None:
+    try:
+        future.set_result(_compile(lowered, layout))
+    except Exception as error:
+        future.set_exception(error)
 
 
 @functools.cache

@@ -106,7 +106,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             if "jax" not in sys.modules:  # Otherwise the calling program has made its own choices.
-                gc.set_threshold(100_000, 50, 100)  # Imports and tracing leave little garbage.
                 # Training is one long computation, which threads serve better than devices do.
                 configure(cache=not args.no_cache, cores=1 if args.command == "train" else None)
             importlib.import_module(f"jaxshrink.cli.{args.command}").run(args)
@@ -127,11 +126,18 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", _explain(error))
         code = 1
-    shared = getattr(args, "distributed", False) or getattr(args, "coordinator", None)
-    if shared or (code > 128 and argv is None):
+    return code
+
+
+def run() -> NoReturn:
+    """The program itself."""
+    gc.set_threshold(100_000, 50, 100)  # Imports and tracing leave little garbage to collect.
+    code = main()
+    if code and "jax" in sys.modules:
         sys.stdout.flush()
         os._exit(code)  # A normal exit would wait for compilations, and for peers that may be gone.
-    return code
+    gc.freeze()  # This spares the exit a last walk through JAX's objects.
+    sys.exit(code)
 
 
 def _explain(error: Exception) -> str:

@@ -18,9 +18,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 def mm(left: Array, right: Array) -> Array:
     """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
     if _better_as_real(left, right):  # Gauss's three real products in place of four.
-        shared = mm(left.real + left.imag, right.real)
-        real = shared - mm(left.imag, right.real + right.imag)
-        return lax.complex(real, shared + mm(left.real, right.imag - right.real))
+        (a, b), (c, d) = _planes(left), _planes(right)
+        shared = mm(a + b, c)
+        return lax.complex(shared - mm(b, c + d), shared + mm(a, d - c))
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -28,6 +28,14 @@ def _better_as_real(left: Array, right: Array) -> bool:
     """XLA's real CPU kernel is the faster, once the product is large enough to repay the copies."""
     sized = left.ndim == right.ndim == 2 and 2**13 <= left.size * right.shape[1] <= 2**26
     return sized and jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
+
+
+def _planes(matrix: Array) -> tuple[Array, Array]:
+    """The real and imaginary parts, laid out as they stand.
+
+    Without the barrier XLA folds a transpose into the product, and then takes a slower kernel.
+    """
+    return lax.optimization_barrier((matrix.real, matrix.imag))
 
 
 def adjoint(matrix: Array) -> Array:
@@ -43,8 +51,9 @@ def gram(rows: Array) -> Array:
     """AᴴA."""
     if not _better_as_real(rows.T, rows):
         return mm(adjoint(rows), rows)
-    cross, total = mm(rows.real.T, rows.imag), rows.real + rows.imag  # Symmetry saves a third.
-    return lax.complex(mm(total.T, total) - cross - cross.T, cross - cross.T)
+    real, imag = _planes(rows.T)
+    cross = mm(real, rows.imag)  # Symmetry saves a second product like it.
+    return lax.complex(mm(real + imag, rows.real + rows.imag) - cross - cross.T, cross - cross.T)
 
 
 def abs2(values: Array) -> Array:

@@ -55,7 +55,24 @@ class Loaded(NamedTuple):
         return rescale(self.direction, self.gain)
 
 
-Resolvent = Callable[[Scalar], Loaded]
+class Resolvent(NamedTuple):
+    """α ↦ `Loaded`, by calling it. `through(F)` is α ↦ F·R⁻¹s, for a matrix F (M, N)."""
+
+    at: Callable[[Scalar], Loaded]
+    through: Callable[[Array], Callable[[Scalar], Array]]
+
+    def __call__(self, alpha: Scalar) -> Loaded:
+        return self.at(alpha)
+
+
+def _combiner(modes: Array, amounts: Array) -> Callable[[Array], Array]:
+    """x ↦ Σₖ xₖ·`amounts`ₖ·`modes`ₖ for real x, by real products that a grid turns into GEMMs."""
+    column = amounts[:, None]
+    real = modes.real * column.real - modes.imag * column.imag
+    if not jnp.iscomplexobj(modes) and not jnp.iscomplexobj(amounts):
+        return lambda x: mm(x, real)
+    imag = modes.real * column.imag + modes.imag * column.real
+    return lambda x: lax.complex(mm(x, real), mm(x, imag))
 
 
 def _slack_terms(spectrum: Spectrum) -> tuple[Float[Array, "r L"], PerRow]:
@@ -80,20 +97,15 @@ def fast(spectrum: Spectrum, steering: Vector) -> Resolvent:
     coordinates, rest = split_steering(spectrum, steering)
     share, null_share = abs2(coordinates), abs2(rest).sum()
     power, outside = _slack_terms(spectrum)
-    # The outputs are real products with these tables, which a grid of α turns into GEMMs.
-    modes, column = left.T, scaled(coordinates, jnp.sqrt(values))[:, None]
-    tables = [modes.real * column.real - modes.imag * column.imag]
-    if jnp.iscomplexobj(column):
-        tables += [modes.real * column.imag + modes.imag * column.real]
+    outputs = _combiner(left.T, scaled(coordinates, jnp.sqrt(values)))
 
     def at(alpha: Scalar) -> Loaded:
         inverse = 1 / (values + alpha)
         penalty = alpha * inverse
-        outputs = [mm(inverse, table) for table in tables]
         return Loaded(
             direction=mm(scaled(coordinates, inverse), right.T) + rescale(rest, alpha),
             gain=(share * inverse).sum() + null_share / alpha,
-            outputs=lax.complex(*outputs) if len(outputs) == 2 else outputs[0],
+            outputs=outputs(inverse),
             power=(share * values * inverse**2).sum(),
             slack=outside + mm(penalty, power),
             spare=spectrum.length - spectrum.rank + jnp.where(values > 0, penalty, 0).sum(),
@@ -104,7 +116,11 @@ def fast(spectrum: Spectrum, steering: Vector) -> Resolvent:
             penalty=penalty,
         )
 
-    return at
+    def through(matrix: Array) -> Callable[[Scalar], Array]:
+        image, beyond = _combiner(mm(right.T, matrix.T), coordinates), mm(matrix, rest)
+        return lambda alpha: image(1 / (values + alpha)) + rescale(beyond, alpha)
+
+    return Resolvent(at, through)
 
 
 def in_its_form(dual: bool | Flag, function: Callable[[bool], Any]) -> Any:
@@ -170,4 +186,7 @@ def smooth(rows: Rows, spectrum: Spectrum, steering: Vector) -> Resolvent:
             dual=dual,
         )
 
-    return lambda alpha: in_its_form(spectrum.dual, partial(in_form, alpha))
+    def at(alpha: Scalar) -> Loaded:
+        return in_its_form(spectrum.dual, partial(in_form, alpha))
+
+    return Resolvent(at, lambda matrix: lambda alpha: mm(matrix, at(alpha).direction))

@@ -91,6 +91,7 @@ def sweep(
         hosts.agree({"sensors": manifest["sensors"], "the padding of L": padding})
 
         worker, ledger = Worker(spec, points, budget, stop), store.Ledger(manifest)
+        stack.callback(worker.close)
         folder = Path(out) if out is not None and hosts.leads() else None
         earlier = [] if folder is None else _open(folder, manifest, ledger, stack)
         hosts.share(ledger.outcome)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshrink.core.beamforming import trial_loss
-from jaxshrink.core.linalg import serial_on_cpu
+from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.types import Estimate, Trial, finite_status
 from jaxshrink.estimators.table import Pairs
@@ -89,7 +89,7 @@ class Trials:
             return drawn(rows, key, continuous) if built_in else own(rows)
         if built_in:
             trial = drawn(Padded(rows, count), key, continuous)
-            snapshots = jnp.where(jnp.arange(rows)[:, None] < count, trial.snapshots, 0)
+            snapshots = scaled(trial.snapshots, (jnp.arange(rows)[:, None] < count).astype(float))
         else:  # A user's scenario needs L while it is traced, so each L has a branch.
             branches = [partial(own_padded, length) for length in self.lengths]
             trial = lax.switch((jnp.array(self.lengths) < count).sum(), branches)

@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -12,6 +13,7 @@ from tqdm import tqdm
 
 from jaxshrink.batching import dispatch
 from jaxshrink.batching.runner import Runner, Watcher
+from jaxshrink.core.precision import double_precision
 from jaxshrink.sweeps import hosts
 from jaxshrink.sweeps.planning import Planned
 from jaxshrink.sweeps.spec import Spec
@@ -35,6 +37,8 @@ class Worker(Watcher):
         self.spec, self.points, self._stop = spec, points, stop
         self.bar: tqdm | None = None
         self._runner = Runner(budget, self)
+        self._tracer = ThreadPoolExecutor(1, "jaxshrink-tracer")
+        self._prepared: set[tuple] = set()
         self._began = 0.0
         self._rate: dict[Any, float] = {}  # Trials a second, for each set of programs.
 
@@ -55,9 +59,22 @@ class Worker(Watcher):
             firsts.setdefault(self._programs(index), index)
             if len(firsts) > _AHEAD:
                 break
-        for index in firsts.values():
+        for programs, index in firsts.items():
+            if programs in self._prepared:
+                continue
+            self._prepared.add(programs)
+            if index == upcoming[0] or self.spec.custom:  # Users' code may need their contexts.
+                self._prepare(index)
+            else:  # Tracing takes one core, and meanwhile the first point can run.
+                self._tracer.submit(self._prepare, index)
+
+    def _prepare(self, index: int) -> None:
+        with double_precision(self.spec.precision == "double"):
             for places, batch, _ in self.points[index].parts:
                 dispatch.prepare(self._runner, batch, [self.spec.entries[p].call for p in places])
+
+    def close(self) -> None:
+        self._tracer.shutdown(wait=False, cancel_futures=True)
 
     def compute(self, index: int, trials: np.ndarray) -> Outcome:
         """These trials (rising) on this process's devices. They stay NOT_RUN if it must stop."""

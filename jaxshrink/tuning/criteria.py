@@ -20,6 +20,7 @@ from jaxshrink.core.linalg import (
     is_single,
     mm,
     rescale,
+    scaled,
     solve_positive,
 )
 from jaxshrink.core.resolvent import Loaded, Resolvent, in_its_form
@@ -51,7 +52,9 @@ def inverse_sinr(factor: Array, signal: Vector, weights: Vector) -> Scalar:
 
 
 def _true_loss(factor: Array, signal: Vector, resolvent: Resolvent, loading: Scalar) -> Scalar:
-    return inverse_sinr(factor, signal, resolvent(loading).weights)
+    image = resolvent.through(jnp.concatenate([signal.conj()[None], factor]))(loading)
+    powers = abs2(scaled(image, loading))  # The loading keeps them in single precision's range.
+    return powers[1:].sum() / powers[0]
 
 
 def _in_fold(loading: Scalar, left_out: Any, count: Any) -> Array:
