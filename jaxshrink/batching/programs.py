@@ -25,6 +25,7 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",  # Not for small sums too.
 }
 # With a device on every core, a kernel that is split among threads only waits for them.
 _ONE_THREAD_EACH = {

@@ -76,7 +76,7 @@ def peak(values: Array, axis: int | None = None) -> Array:
     return jnp.where(size == 0, 1, size)
 
 
-def scaled(values: Array, factor: Array) -> Array:
+def scaled(values: Array, factor: Array | float) -> Array:
     """values·factor for a real factor, in real arithmetic, which unlike complex vectorises."""
     if jnp.iscomplexobj(values):
         return lax.complex(values.real * factor, values.imag * factor)
@@ -121,6 +121,33 @@ def svd(matrix: Array) -> tuple[Array, ...]:
 def eigh(matrix: Array) -> tuple[Array, ...]:
     """The eigenvectors, and the eigenvalues in rising order, of a frozen Hermitian matrix."""
     return tuple(lax.linalg.eigh(matrix, symmetrize_input=False))
+
+
+def eigh_near(matrix: Array, vectors: Array, close: Array) -> tuple[Array, ...]:
+    """`eigh`, given the `vectors` of a matrix that differs by under 10⁻³ if `close`.
+
+    On a CPU a few products then replace LAPACK, with an error of the order of that change squared.
+    An accelerator's lanes would have to take both branches, so it ignores the hint.
+    """
+    return lax.platform_dependent(
+        matrix, vectors, close, cpu=_turn_or_eigh, default=lambda matrix, *_: eigh(matrix)
+    )
+
+
+@serial_on_cpu
+def _turn_or_eigh(matrix: Array, vectors: Array, close: Array) -> tuple[Array, ...]:
+    def by_perturbation() -> tuple[Array, Array, Array]:
+        inner = mm(adjoint(vectors), mm(matrix, vectors))
+        values, identity = jnp.diagonal(inner).real, jnp.eye(len(inner), dtype=bool)
+        coupled = ~identity & (abs2(inner) > (4 * epsilon(values) * values[-1]) ** 2)
+        turn = scaled(inner, jnp.where(coupled, 1 / (values[None, :] - values[:, None]), 0))
+        turn = (turn - adjoint(turn)) * 0.5
+        # The square keeps the vectors orthonormal to fourth order. Close eigenvalues turn too far.
+        turned = vectors + mm(vectors, turn + scaled(mm(turn, turn), 0.5))
+        return turned, values, abs2(turn).sum() < 1e-5
+
+    *result, good = lax.cond(close, by_perturbation, lambda: (vectors, matrix[0].real, close))
+    return lax.cond(good, lambda: tuple(result), lambda: eigh(matrix))
 
 
 @serial_on_cpu

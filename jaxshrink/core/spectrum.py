@@ -6,7 +6,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
-from jaxshrink.core.linalg import adjoint, eigh, epsilon, gram, is_single, mm, rescale, scaled, svd
+from jaxshrink.core.linalg import (
+    adjoint,
+    eigh,
+    eigh_near,
+    epsilon,
+    gram,
+    is_single,
+    mm,
+    rescale,
+    scaled,
+    svd,
+)
 from jaxshrink.core.precision import with_doubles_inside
 from jaxshrink.core.shapes import Basis, Count, Flag, RowMask, Rows, Scalar, Values, Vector
 
@@ -52,12 +63,15 @@ class Spectrum(NamedTuple):
         return (self.kept < len(self.right)) & (self.rank >= self.kept)
 
 
-def decompose(rows: Rows, kept: Array | None = None) -> Spectrum:
+def decompose(
+    rows: Rows, kept: Array | None = None, near: tuple[Spectrum, Flag] | None = None
+) -> Spectrum:
     """The frozen spectrum of `rows`, computed on the smaller side.
 
     The Gram matrix squares the condition number. Double precision can afford that, and its
     eigendecomposition is faster than an SVD. Single precision cannot, so it takes the SVD. GPUs
     run that one matrix at a time, so they form the Gram matrix in double precision instead.
+    `near` is an earlier spectrum, and whether the rows have changed by under 10⁻³ since then.
     """
     rows = lax.stop_gradient(rows)
     wide = rows.shape[0] < rows.shape[1]
@@ -70,7 +84,8 @@ def decompose(rows: Rows, kept: Array | None = None) -> Spectrum:
         long, values, short = lax.platform_dependent(tall, default=by_svd, **on_gpus)
         round_off **= 2
     else:
-        long, values, short = by_gram(tall)
+        hint = None if near is None else (near[0].left if wide else near[0].right, near[1])
+        long, values, short = by_gram(tall, hint)
     null = (jnp.arange(side) < side - most) | (values <= round_off * values[-1])
     long, values = _zero_rows(long, null).T, jnp.where(null, 0, values)
     return Spectrum(short, values, long, kept) if wide else Spectrum(long, values, short, kept)
@@ -79,8 +94,8 @@ def decompose(rows: Rows, kept: Array | None = None) -> Spectrum:
 # The three routes give Uᵀ, λ and V of a tall matrix. U is transposed as a grid's products read it.
 
 
-def by_gram(tall: Array) -> tuple[Array, Array, Array]:
-    short, values = eigh(gram(tall))
+def by_gram(tall: Array, hint: tuple[Array, Array] | None = None) -> tuple[Array, Array, Array]:
+    short, values = eigh(gram(tall)) if hint is None else eigh_near(gram(tall), *hint)
     lengths = jnp.sqrt(jnp.maximum(values, epsilon(values) ** 2 * values[-1]))
     return rescale(mm(short.T, tall.T), lengths[:, None]), values, short
 

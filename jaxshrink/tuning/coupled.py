@@ -24,6 +24,7 @@ from jaxshrink.tuning.criteria import Criterion
 from jaxshrink.tuning.fixed_point import Solution, Step, iterate
 from jaxshrink.tuning.implicit import root_of
 from jaxshrink.tuning.loading import (
+    GRID_POINTS,
     Range,
     Ridge,
     freedom,
@@ -68,12 +69,54 @@ class Coupled(NamedTuple):
 
 
 class _Choice(NamedTuple):
-    """What a step leaves behind. `log_odds` is logit ρ; `minimum` is at the weights' scale."""
+    """What a step found for its `log_weights`. `minimum` and `grid` are at the weights' scale."""
 
+    log_weights: PerRow
     spectrum: Spectrum
     minimum: Minimum
     grid: Array
-    log_odds: Array
+    log_odds: Scalar
+
+
+def _bounds(spectrum: Spectrum, sensors: Count, grid: Array | None, accelerate: bool) -> Range:
+    floored = grid is not None or not accelerate
+    return Range(MARGIN, grid, lowest_log_odds(spectrum, sensors) if floored else None)
+
+
+def _choose(
+    frozen: tuple[Criterion, Snapshots, Array, Array | None],
+    log_weights: PerRow,
+    last: _Choice,
+    steps: Array,
+    *,
+    accelerate: bool,
+    refine: bool,
+) -> _Choice:
+    """The loading that the criterion picks for these weights, and the ρ that goes with it."""
+    criterion, data, steering, grid = frozen
+    rows, sensors = tyler.weighted(data.rows, log_weights), data.sensors
+    close = (steps > 0) & (abs(log_weights - last.log_weights).max() < 1e-3)
+    follow = jnp.where(steps < _GLOBAL_STEPS, jnp.nan, last.minimum.point)
+    spectrum = decompose(rows, data.kept, (last.spectrum, close))
+    points = _bounds(spectrum, sensors, grid, accelerate).points(spectrum.values)
+    if accelerate and grid is not None:  # From the user's ρ to loadings at the weights' scale.
+        spare = spectrum.rank - sensors + rho_of(points) * sensors
+        to_loading = jax.vmap(loading_for_freedom, (None, 0, 0))
+        points = to_loading(spectrum.values, rho_of(-points) * sensors, spare)
+    ridge = Ridge(rows, spectrum, steering)
+    minimum = search(criterion, ridge, points, refine=refine, dense=grid is None, near=follow)
+    log_odds = log_odds_of_ste(spectrum, sensors, minimum.point) if accelerate else minimum.point
+    return _Choice(log_weights, spectrum, minimum, points, log_odds)
+
+
+def _blank(rows: Array, kept: Array | None, grid: Array | None) -> _Choice:
+    """Zeros in the shape of a `_Choice`, for the loop to start from."""
+    (count, sensors), side, real = rows.shape, min(rows.shape), rows.real.dtype
+    left, right = (jnp.zeros((size, side), rows.dtype) for size in (count, sensors))
+    zero, points = jnp.zeros((), real), jnp.zeros(GRID_POINTS if grid is None else len(grid), real)
+    minimum = Minimum(zero, jnp.zeros((), int), jnp.array(False), points)
+    spectrum = Spectrum(left, jnp.zeros(side, real), right, kept)
+    return _Choice(jnp.zeros(count, real), spectrum, minimum, points, zero)
 
 
 def solve_coupled(
@@ -87,37 +130,14 @@ def solve_coupled(
     covariance: Callable[[Array, Array], Array] | None,
 ) -> Coupled:
     """Solve for the weights and ρ. Given `covariance(log_weights, log_odds)`, keep a history."""
-    rows, sensors, (tol, max_steps, accelerate) = data.rows, data.sensors, limits
-    frozen_rows, frozen_steering, frozen_grid = lax.stop_gradient((rows, steering, grid))
-    live, dtype = tyler.live_rows(rows), rows.real.dtype
-    count = live.sum(dtype=dtype)
-
-    def bounds(spectrum: Spectrum, grid: Array | None) -> Range:
-        floored = grid is not None or not accelerate
-        return Range(MARGIN, grid, lowest_log_odds(spectrum, sensors) if floored else None)
-
-    @jax.jit  # It is traced once, for its shapes and for the loop.
-    def choose(log_weights: Array, near: Array) -> _Choice:
-        current = tyler.weighted(frozen_rows, log_weights)
-        spectrum = decompose(current, data.kept)
-        points = bounds(spectrum, frozen_grid).points(spectrum.values)
-        if accelerate and grid is not None:
-            spare = spectrum.rank - sensors + rho_of(points) * sensors
-            to_own = jax.vmap(loading_for_freedom, (None, 0, 0))
-            points = to_own(spectrum.values, rho_of(-points) * sensors, spare)
-        ridge = Ridge(current, spectrum, frozen_steering)
-        minimum = search(criterion, ridge, points, refine=refine, dense=grid is None, near=near)
-        log_loading = minimum.point
-        return _Choice(
-            spectrum,
-            minimum,
-            points,
-            log_odds_of_ste(spectrum, sensors, log_loading) if accelerate else log_loading,
-        )
+    frozen = criterion, *lax.stop_gradient((data, steering, grid))
+    tol, max_steps, accelerate = limits
+    rows, sensors, live = frozen[1].rows, data.sensors, tyler.live_rows(data.rows)
+    count = live.sum(dtype=rows.real.dtype)
 
     def evaluate(log_weights: Array, aux: tuple, steps: Array) -> Step:
         last, log = aux
-        choice = choose(log_weights, jnp.where(steps < _GLOBAL_STEPS, jnp.nan, last.minimum.point))
+        choice = _choose(frozen, log_weights, last, steps, accelerate=accelerate, refine=refine)
         values, log_loading = choice.spectrum.values, choice.minimum.point
         basis = tyler.Balance.of(choice.spectrum, log_loading).basis
         leverage = abs2(basis).sum(1)
@@ -131,30 +151,24 @@ def solve_coupled(
         tolerance = _default_tolerance(values, log_loading) if tol is None else tol
         return Step(move, residual, residual <= tolerance, (choice, log), steps < _SMOOTH_STEPS)
 
-    start = jnp.full(len(rows), jnp.log(sensors / count))  # The paper's start, Σ = T.
+    start, log = jnp.full(len(rows), jnp.log(sensors / count)), None  # The paper's start, Σ = T.
     if accelerate:
-        start += tyler.head_start(tyler.weighted(frozen_rows, start), live)
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(choose, start, count))
-    log = None
+        start += tyler.head_start(tyler.weighted(rows, start), live)
     if covariance is not None:
-        target = covariance(start, jnp.array(jnp.inf, dtype))
-        unset = jnp.full(
-            max_steps if isinstance(max_steps, int) else tyler.MAX_STEPS, jnp.nan, dtype
-        )
-        log = History(unset, unset), target
-    solution = iterate(evaluate, start, (blank, log), max_steps=max_steps, accelerate=accelerate)
-    (spectrum, minimum, points, log_odds), log = solution.aux
+        length = max_steps if isinstance(max_steps, int) else tyler.MAX_STEPS
+        unset = jnp.full(length, jnp.nan, count.dtype)
+        log = History(unset, unset), covariance(start, jnp.array(jnp.inf, count.dtype))
+    aux = _blank(rows, frozen[1].kept, grid), log
+    solution = iterate(evaluate, start, aux, max_steps=max_steps, accelerate=accelerate)
+    (log_weights, spectrum, minimum, points, log_odds), log = solution.aux
 
-    curve_points = (
-        jax.vmap(log_odds_of_ste, (None, None, 0))(spectrum, sensors, points)
-        if accelerate
-        else points
-    )
+    if accelerate:
+        points = jax.vmap(log_odds_of_ste, (None, None, 0))(spectrum, sensors, points)
     shift = log_odds - minimum.point  # Brings the weights to the scale that ρ implies.
-    curve = Curve(rho_of(curve_points), minimum.costs * jnp.exp(shift))
-    spectrum = spectrum._replace(values=spectrum.values * jnp.exp(shift))
-    pair = _Pair(data, steering, solution.point + shift, spectrum)
-    args = criterion, pair, bounds(spectrum, grid), minimum
+    curve = Curve(rho_of(points), minimum.costs * jnp.exp(shift))
+    spectrum = spectrum._replace(values=spectrum.values * jnp.exp(shift), kept=data.kept)
+    pair = _Pair(data, steering, log_weights + shift, spectrum)
+    args = criterion, pair, _bounds(spectrum, sensors, grid, accelerate), minimum
     log_odds = root_of(_optimality, None, log_odds, args)
     solution = solution._replace(point=pair.weights_at(log_odds), aux=spectrum)
     return Coupled(log_odds, solution, curve, None if log is None else log[0])
