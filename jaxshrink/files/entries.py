@@ -1,6 +1,6 @@
 """What a file holds, described without loading it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,17 +8,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Pieces = Generator[Array, None, None]
 
 _COMPLEX_FIELDS = (("r", "i"), ("re", "im"), ("real", "imag"))
 
 
 @dataclass(frozen=True)
+class Stream:
+    """How to read a matrix without holding all of it.
+
+    `pieces(axis, frames)` walks along `axis` and yields arrays of shape (frames, channels), of
+    which only the last may be shorter.
+    """
+
+    dtype: np.dtype[Any]
+    pieces: Callable[[int, int], Pieces]
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What a format that always holds (frames, channels) says about its samples, in hertz."""
+
+    rate: float | None
+    centre: float | None = None
+    retuned: str | None = None  # A cause and its remedy, if there is more than one centre.
+
+
+@dataclass(frozen=True)
 class Numeric:
-    """A numeric array. The name is empty in formats that hold only one."""
+    """A numeric array. The name is empty in formats that hold only one.
+
+    The `notes` become warnings if this is the array that gets read.
+    """
 
     name: str
     shape: tuple[int, ...]
     load: Callable[[], Array]
+    stream: Stream | None = None
+    signal: Signal | None = None
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,6 +63,12 @@ Entry = Numeric | Other
 def is_numeric(dtype: np.dtype[Any]) -> bool:
     """Whether `dtype` is a number, or a compound of a real and an imaginary part."""
     return dtype.kind in "biufc" or _complex_fields(dtype) is not None
+
+
+def load_whole(stream: Stream, frames: int) -> Array:
+    """Read a stream as one piece, and run it to its end, where checksums are compared."""
+    (array,) = stream.pieces(0, frames)
+    return array
 
 
 def standardize(array: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,8 +31,20 @@ def reporting(path: Path, cause: str, remedy: str) -> Iterator[None]:
         raise ValueError(_one_line(f"{path}: {cause} ({detail[:200]}); {remedy}")) from error
 
 
+def warn(path: Path, notes: Iterable[str], stacklevel: int) -> None:
+    """Give each note as a warning. Call this outside `reporting`, which would silence it."""
+    for note in notes:
+        warnings.warn(_one_line(f"{path}: {note}"), stacklevel=stacklevel + 1)
+
+
 def _one_line(text: str) -> str:
     return "".join(c if c.isprintable() else " " for c in text)
+
+
+def abridged(items: list[str], most: int = 8) -> str:
+    """A list for a message, which stays short however many items a file has."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
 
 
 def missing_extra(package: str) -> Refusal:

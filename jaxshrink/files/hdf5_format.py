@@ -2,15 +2,19 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .entries import Array, Entry, Numeric, Other, is_numeric, standardize
+from .entries import Array, Entry, Numeric, Other, Pieces, Stream, is_numeric, standardize
 from .errors import Refusal, missing_extra
+from .hdf5_filters import decoding
 from .limits import check_shape
 from .matlab import MATLAB_NUMERIC, densify, describe_matlab
+
+_READ_AHEAD = 2**22  # Numbers.
 
 
 def entries(path: Path, stack: ExitStack) -> list[Entry]:
@@ -72,9 +76,31 @@ def _dataset(name: str, dataset: Any, matlab: bool) -> Entry:
         return Other(name, describe_matlab(matlab_class))
     if not is_numeric(dataset.dtype):
         return Other(name, "not numeric")
-    if matlab:
-        return Numeric(name, dataset.shape[::-1], lambda: np.asarray(dataset[()]).T)
-    return Numeric(name, dataset.shape, lambda: np.asarray(dataset[()]))
+    shape = dataset.shape[::-1] if matlab else dataset.shape
+    stream = Stream(dataset.dtype, partial(_pieces, dataset, matlab))
+    return Numeric(name, shape, partial(_load, dataset, matlab), stream)
+
+
+def _load(dataset: Any, matlab: bool) -> Array:
+    with decoding(dataset):
+        array = np.asarray(dataset[()])
+    return array.T if matlab else array
+
+
+def _pieces(dataset: Any, matlab: bool, axis: int, frames: int) -> Pieces:
+    axis = 1 - axis if matlab else axis
+    total, channels = dataset.shape[axis], dataset.shape[1 - axis]
+    step = frames
+    if dataset.chunks and dataset.id.get_create_plist().get_nfilters():
+        # HDF5 unpacks a whole chunk for any part of it, so short pieces are read several at once.
+        check_shape(dataset.chunks)
+        step *= max(1, min(dataset.chunks[axis], _READ_AHEAD // channels) // frames)
+    with decoding(dataset):
+        for start in range(0, total, step):
+            span = slice(start, min(start + step, total))
+            block = dataset[:, span].T if axis else dataset[span]
+            for first in range(0, len(block), frames):
+                yield block[first : first + frames]
 
 
 def _sparse(name: str, group: Any) -> Entry:

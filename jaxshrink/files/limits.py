@@ -5,6 +5,12 @@ import math
 from .errors import Refusal
 
 MAX_ELEMENTS = 2**28
+MAX_METADATA = 2**26
+
+# Sampled signals hold noise and shrink a few times at most, while a bomb shrinks a thousandfold.
+# Small archives are exempt, because a synthetic tone shrinks as well as a bomb does.
+MAX_EXPANSION = 200
+FREE_EXPANSION = 2**28
 
 
 def check_shape(shape: tuple[int, ...]) -> None:
@@ -13,6 +19,24 @@ def check_shape(shape: tuple[int, ...]) -> None:
         raise Refusal(
             f"an array of shape {shape} is too large (the limit is {MAX_ELEMENTS:,} numbers); "
             "save a smaller part of it"
+        )
+
+
+def check_expansion(packed: int, unpacked: int) -> None:
+    """Refuse an archive of `packed` bytes that unpacks to far more than a recording would."""
+    if unpacked > max(FREE_EXPANSION, MAX_EXPANSION * packed):
+        raise Refusal(
+            f"unpacks to at least {unpacked:,} bytes, over {MAX_EXPANSION} times its size; "
+            "if you trust it, unpack it yourself and read the files inside"
+        )
+
+
+def check_metadata_size(size: int) -> None:
+    """Refuse compressed metadata that would fill the memory once it is parsed."""
+    if size > MAX_METADATA:
+        raise Refusal(
+            f"holds over {MAX_METADATA:,} bytes of metadata; if you trust it, unpack it yourself "
+            "and read the files inside"
         )
 
 
