@@ -1,25 +1,43 @@
 """Reading one array from a file of any supported format."""
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
-from . import csv_format, hdf5_format, mat_format, numpy_format, sigmf_format
-from .choosing import Kind, choose, long_axes
-from .entries import Array, Entry, standardize
-from .errors import Refusal, StrPath, check_readable, reporting
+from .choosing import Kind, long_axes
+from .entries import Array, standardize
+from .errors import StrPath, warn
+from .formats import find, reading
 from .limits import check_shape
 
-# A lister leaves what it opens on the stack, so that its entries can be loaded later.
-_LISTERS: dict[str, Callable[[Path, ExitStack], list[Entry]]] = {
-    **dict.fromkeys((".npy", ".npz"), numpy_format.entries),
-    ".mat": mat_format.entries,
-    **dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5_format.entries),
-    **dict.fromkeys((".sigmf-meta", ".sigmf-data", ".sigmf"), sigmf_format.entries),
-    **dict.fromkeys((".csv", ".tsv", ".txt"), csv_format.entries),
-}
+
+def read(path: StrPath, key: str | None = None) -> np.ndarray:
+    """Read an array from a file, as the command line does.
+
+    The extension selects the format: NumPy, MATLAB, HDF5, WAV, FLAC, SigMF or a text table.
+    Whatever is left out or doubtful, such as a column of dates or a missing end, gives a warning.
+
+    Args:
+        path: The file.
+        key: The array to take from a file that holds several, such as `"raw.x"`. In SigMF it
+            names a recording, a stream of a collection, or a capture such as `"capture1"`.
+
+    Returns:
+        A float or complex array of the stored shape. WAV, FLAC and SigMF give (frames, channels).
+
+    Raises:
+        ValueError: If the file cannot be used. The message names the cause and the remedy.
+
+    Example:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "run.npz")
+        ...     np.savez(path, x=np.ones((40, 8), complex), noise=np.ones((10, 8)))
+        ...     js.read(path, key="x").shape
+        (40, 8)
+    """
+    return _read(Path(path), key, "key=", "matrix")
 
 
 def read_array(
@@ -31,17 +49,16 @@ def read_array(
     `kind="vector"` returns a row or a column with one axis. Errors name `flag` as the way to give
     a key.
     """
-    path = Path(path)
-    suffix = path.suffix.lower()
-    cause = f"is truncated, damaged or not a {suffix} file"
-    with reporting(path, cause, "copy or export it again"), ExitStack() as stack:
-        check_readable(path)
-        if suffix not in _LISTERS:
-            raise Refusal(f"unknown extension {path.suffix!r}; use one of {', '.join(_LISTERS)}")
-        if path.stat().st_size == 0:
-            raise Refusal("the file is empty; copy or export it again")
-        entry = choose(_LISTERS[suffix](path, stack), key, flag, kind)
+    return _read(Path(path), key, flag, kind)
+
+
+def _read(path: Path, key: str | None, flag: str, kind: Kind) -> Array:
+    with reading(path), ExitStack() as stack:
+        entry = find(path, stack, key, flag, kind)
         check_shape(entry.shape)
         with np.errstate(all="ignore"):
             array = standardize(entry.load())
+    warn(path, entry.notes, stacklevel=3)
+    if entry.signal and entry.signal.retuned:
+        warn(path, [f"joined {entry.signal.retuned}"], stacklevel=3)
     return array.ravel() if kind == "vector" and long_axes(array.shape) <= 1 else array

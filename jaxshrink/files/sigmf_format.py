@@ -1,138 +1,126 @@
-"""SigMF recordings, as a pair of files or an archive.
+"""SigMF files: picking a recording, a collection, a stream or a capture."""
 
-The sigmf package interprets the datatype and NumPy decodes the samples, because the package's own
-readers round 32-bit integers and doubles to single precision, even with `autoscale=False`.
-"""
-
-import hashlib
-import json
 import re
-import tarfile
-from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
-from pathlib import Path, PurePosixPath
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from .entries import Array, Entry, Numeric
-from .errors import Refusal, missing_extra
-from .limits import check_text_size
-from .text import decode
+from .choosing import Kind, choose
+from .entries import Numeric, Pieces, Signal, Stream, load_whole, standardize
+from .errors import Refusal, abridged
+from .sigmf_collections import check_alike, hertz, links, members, owner
+from .sigmf_samples import Samples
+from .sigmf_storage import COLLECTION, DATA, META, Storage, open_archive
 
-_META, _DATA = ".sigmf-meta", ".sigmf-data"
-_DATATYPE = re.compile(r"[rc]((f32|f64|[iu](16|32|64))_[lb]e|[iu]8(_[lb]e)?)")
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+SUFFIXES = (META, DATA, COLLECTION, *ARCHIVES)
 
-# File name -> its size and a function that reads it.
-_Files = dict[str, tuple[int, Callable[[], bytes]]]
-
-
-def entries(path: Path, stack: ExitStack) -> list[Entry]:
-    """List the recordings, each of shape (samples, channels)."""
-    if path.suffix.lower() != ".sigmf":
-        beside = (p for p in path.parent.iterdir() if p.is_file())
-        files: _Files = {p.name: (p.stat().st_size, p.read_bytes) for p in beside}
-        meta = path.name if path.suffix.lower() == _META else _find(files, path.stem, _META)
-        return [_recording("", meta, files)]
-
-    archive = stack.enter_context(tarfile.open(path, "r:"))  # noqa: SIM115
-    members = (m for m in archive if m.isfile())
-    files = {str(PurePosixPath(m.name)): (m.size, partial(_extract, archive, m)) for m in members}
-    # macOS adds a "._" file beside each one that it archives.
-    metas = [n for n in files if n.lower().endswith(_META) and "/._" not in f"/{n}"]
-    return [_recording(meta[: -len(_META)], meta, files) for meta in metas]
+_CAPTURE = re.compile(r"(?:(.+)[/.])?capture([0-9]{1,9})")
 
 
-def _extract(archive: tarfile.TarFile, member: tarfile.TarInfo) -> bytes:
-    file = archive.extractfile(member)
-    return file.read() if file else b""
+def select(
+    path: Path, suffix: str, stack: ExitStack, key: str | None, flag: str, kind: Kind
+) -> Numeric:
+    """Return what `key` names, of shape (samples, channels).
 
-
-def _find(files: _Files, stem: str, suffix: str) -> str:
-    for name in (stem + suffix, *files):
-        if name in files and name.startswith(stem) and name[len(stem) :].lower() == suffix:
-            return name
-    raise Refusal(f"{stem}{suffix} is missing; keep the metadata and the data in one folder")
-
-
-def _recording(name: str, meta: str, files: _Files) -> Numeric:
-    size, read = files[meta]
-    check_text_size(size)
-    try:
-        metadata = json.loads(decode(read()))
-        info = dict(metadata["global"])
-    except json.JSONDecodeError as error:
-        raise Refusal(f"the metadata is not valid JSON ({error}); correct {meta}") from None
-    except (KeyError, TypeError):
-        raise Refusal(f'the metadata has no "global" object; correct {meta}') from None
-
-    dtype = _sample_type(info.get("core:datatype"))
-    channels = _count(info, "core:num_channels", least=1)
-    if dataset := info.get("core:dataset"):
-        size, read = files[_find(files, str(PurePosixPath(meta).parent / dataset), "")]
+    Only that is examined, so one stream can be read from a collection that is faulty as a whole.
+    """
+    if suffix in ARCHIVES:
+        storage = open_archive(path, stack)
+        collections, metas = storage.named(COLLECTION), storage.named(META)
     else:
-        size, read = files[_find(files, meta[: -len(_META)], _DATA)]
-    frame = dtype.itemsize * channels
-    spans = _sample_spans(info, metadata.get("captures") or [], size, frame)
-    samples, spare = divmod(sum(stop - start for start, stop in spans), frame)
-    if spare:
-        raise Refusal(
-            f"the data is not a whole number of {frame}-byte samples; check core:datatype and "
-            "core:num_channels, or copy the data again"
+        storage = Storage({}, path.parent)
+        collections = [path.name] if suffix == COLLECTION else []
+        metas = [] if collections else [storage.require(path.stem, META)]
+    linked = [link.meta for name in collections for link in links(storage, name) if link.meta]
+    wholes = collections + [meta for meta in metas if meta not in linked]
+    if not wholes:
+        raise Refusal(f"holds no {META} file; pack the metadata together with the data")
+    # A recording that shares its name with a collection takes the name, being the more specific.
+    names = {_stem(file): file for file in collections + metas + linked}
+
+    file, capture = (None, None) if key is None else _resolve(key, names, flag)
+    if file is None and len(wholes) > 1:
+        options = [_entry(storage, whole, None, flag, "") for whole in wholes]
+        file = wholes[options.index(choose(options, None, flag, kind))]
+    file = file or wholes[0]
+    entry = _entry(storage, file, capture, flag, "" if wholes == [file] else f"{_stem(file)}/")
+
+    # Whoever picks a stream from its collection by name knows that it is one of several.
+    if entry.shape[1] == 1 and file not in collections + linked:
+        folder = None if suffix in ARCHIVES else path.parent
+        if collection := owner(storage, Samples(storage, file), folder):
+            note = f"is one channel of the collection {collection}; read that for all the sensors"
+            entry = replace(entry, notes=(*entry.notes, note))
+    return choose([entry if entry.shape[0] else replace(entry, name="")], None, flag, kind)
+
+
+def _stem(file: str) -> str:
+    return file.rpartition(".")[0]
+
+
+def _resolve(key: str, names: dict[str, str], flag: str) -> tuple[str | None, int | None]:
+    """The file and the capture that a key names. Folders may be left out if no doubt arises."""
+
+    def find(name: str) -> str | None:
+        name = name.strip("/")
+        dotted = {known: f".{known.replace('/', '.')}" for known in names}
+        wanted = f".{name.replace('/', '.')}"
+        matches = (
+            [known for known in names if known == name]
+            or [known for known in names if dotted[known] == wanted]
+            or [known for known in names if dotted[known].endswith(wanted)]
         )
+        return names[matches[0]] if len(matches) == 1 else None
 
-    def load() -> Array:
-        data = read()
-        checksum = info.get("core:sha512")
-        if checksum and hashlib.sha512(data).hexdigest() != checksum.lower():
-            raise Refusal("the data fails its core:sha512 checksum; copy the recording again")
-        payload = b"".join(data[start:stop] for start, stop in spans)
-        return np.frombuffer(payload, dtype).reshape(samples, channels)
-
-    return Numeric(name, (samples, channels), load)
-
-
-def _sample_type(datatype: object) -> np.dtype[Any]:
-    try:
-        from sigmf.sigmffile import dtype_info
-    except ImportError:
-        raise missing_extra("sigmf") from None
-
-    # dtype_info only looks for letters, so it would take "complex64" for a pair of int64.
-    if not isinstance(datatype, str) or not _DATATYPE.fullmatch(datatype):
-        raise Refusal(f"core:datatype is {datatype!r}; use a SigMF type such as cf32_le or ci16_le")
-    info = dtype_info(datatype)
-    part: np.dtype[Any] = info["component_dtype"]
-    return np.dtype([("real", part), ("imag", part)]) if info["is_complex"] else part
+    if file := find(key):
+        return file, None
+    match = _CAPTURE.fullmatch(key)
+    if match and (not match[1] or (file := find(match[1]))):
+        return file, int(match[2])
+    raise Refusal(
+        f"has no recording named {key!r}; give {flag} one of: {abridged(list(names))}, or a "
+        "capture such as capture0"
+    )
 
 
-def _count(fields: dict[str, Any], key: str, least: int = 0) -> int:
-    value = fields.get(key, least)
-    if type(value) not in (int, float) or value < least or value % 1:
-        raise Refusal(f"{key} is {value!r}; make it a whole number of at least {least}")
-    return int(value)
+def _entry(storage: Storage, file: str, capture: int | None, flag: str, prefix: str) -> Numeric:
+    """Describe a recording or a collection; `prefix` starts the keys of its captures."""
+    if file.lower().endswith(COLLECTION):
+        streams, notes = members(storage, file)
+    else:
+        streams, notes = [Samples(storage, file)], []
+    count = min(len(stream.captures) for stream in streams)
+    if capture is not None and capture >= count:
+        remedy = f"give {flag} {prefix}capture0 to capture{count - 1}" if count else f"omit {flag}"
+        raise Refusal(f"has no capture{capture}; {remedy}")
+    check_alike(streams, capture, flag)
+
+    part = range(streams[0].frames) if capture is None else streams[0].capture(capture)
+    centres: dict[float, int] = {}
+    for stream in streams:
+        for index, frequency in enumerate(stream.frequencies()):
+            if frequency is not None and capture in (None, index):
+                centres.setdefault(frequency, index)
+    rate = next((stream.rate for stream in streams if stream.rate), None)
+    signal = Signal(rate, next(iter(centres), None))
+    if len(centres) > 1:
+        listing = abridged([f"{prefix}capture{i} at {hertz(f)}" for f, i in centres.items()])
+        retuned = f"captures at different frequencies ({listing}); pick one with {flag}"
+        signal = Signal(rate, retuned=retuned)
+
+    source = Stream(streams[0].dtype, partial(_pieces, streams, part))
+    shape = (len(part), sum(stream.channels for stream in streams))
+    load = partial(load_whole, source, len(part))
+    return Numeric(_stem(file), shape, load, source, signal, tuple(notes))
 
 
-def _sample_spans(
-    info: dict[str, Any], captures: list[dict[str, Any]], size: int, frame: int
-) -> list[tuple[int, int]]:
-    """The byte ranges that remain without the captures' headers and the trailer."""
-    spans = []
-    start = 0
-    sample = _count(info, "core:offset")
-    if captures and _count(captures[0], "core:sample_start") < sample:
-        sample = 0  # Some recorders count from the start of the file despite an offset.
-    for capture in captures:
-        if header := _count(capture, "core:header_bytes"):
-            first = _count(capture, "core:sample_start")
-            stop = start + (first - sample) * frame
-            spans.append((start, stop))
-            start, sample = stop + header, first
-    spans.append((start, size - _count(info, "core:trailing_bytes")))
-    if any(stop < start for start, stop in spans):
-        raise Refusal(
-            "the captures do not fit in the data; check core:header_bytes and "
-            "core:trailing_bytes, or copy the data again"
-        )
-    return spans
+def _pieces(streams: list[Samples], part: range, axis: int, frames: int) -> Pieces:
+    with ExitStack() as stack:
+        sources = [stack.enter_context(closing(s.pieces(part, frames))) for s in streams]
+        # A strict zip runs every source to its end, where it compares its checksum.
+        for pieces in zip(*sources, strict=True):
+            yield np.hstack([standardize(p) for p in pieces]) if len(pieces) > 1 else pieces[0]

@@ -1,0 +1,45 @@
+"""Finding an array in a file, by the format that its extension names."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
+
+from . import audio_format, csv_format, hdf5_format, mat_format, numpy_format, sigmf_format
+from .choosing import Kind, choose
+from .entries import Entry, Numeric
+from .errors import Refusal, check_readable, reporting
+
+# A lister leaves what it opens on the stack, so that its entries can be loaded later.
+_LISTERS: dict[str, Callable[[Path, ExitStack], list[Entry]]] = {
+    **dict.fromkeys((".npy", ".npz"), numpy_format.entries),
+    ".mat": mat_format.entries,
+    **dict.fromkeys((".h5", ".hdf5", ".hdf"), hdf5_format.entries),
+    **dict.fromkeys((".wav", ".rf64", ".flac"), audio_format.entries),
+    **dict.fromkeys((".csv", ".tsv", ".txt"), csv_format.entries),
+}
+
+
+def reading(path: Path) -> AbstractContextManager[None]:
+    """`reporting` for anything that decodes the file at `path`."""
+    cause = f"is truncated, damaged or not a {_suffix(path)} file"
+    return reporting(path, cause, "copy or export it again")
+
+
+def find(path: Path, stack: ExitStack, key: str | None, flag: str, kind: Kind) -> Numeric:
+    """Describe the array named `key`, or the file's only array of this `kind`."""
+    suffix = _suffix(path)
+    if key is not None and not isinstance(key, str):
+        raise Refusal(f"the key {key!r} is not text; give {flag} the name of an array")
+    check_readable(path)
+    if suffix not in (known := (*_LISTERS, *sigmf_format.SUFFIXES)):
+        raise Refusal(f"unknown extension {path.suffix!r}; use one of {', '.join(known)}")
+    if path.stat().st_size == 0:
+        raise Refusal("the file is empty; copy or export it again")
+    if suffix in sigmf_format.SUFFIXES:
+        return sigmf_format.select(path, suffix, stack, key, flag, kind)
+    return choose(_LISTERS[suffix](path, stack), key, flag, kind)
+
+
+def _suffix(path: Path) -> str:
+    double = "".join(path.suffixes[-2:]).lower()
+    return double if double in sigmf_format.ARCHIVES else path.suffix.lower()

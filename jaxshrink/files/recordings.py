@@ -1,0 +1,124 @@
+"""Reading a long recording in pieces."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from .entries import Array, Numeric, Pieces, Stream, standardize
+from .errors import Refusal, StrPath, warn
+from .formats import find, reading
+from .limits import check_shape
+
+
+class Recording:
+    """An open recording, from `open_recording`.
+
+    Attributes:
+        frames: The number of samples in each channel.
+        channels: The number of sensors.
+        rate: The sample rate in hertz, if the file states one.
+        centre: The centre frequency in hertz, if the file states one.
+        is_complex: Whether the pieces are complex.
+    """
+
+    def __init__(self, path: Path, entry: Numeric, axis: int) -> None:
+        self._path, self._axis = path, axis
+        self._stream = entry.stream or _in_memory(entry)
+        self._passes: set[Pieces] = set()
+        self._closed = False
+        self.frames: int = entry.shape[axis]
+        self.channels: int = entry.shape[1 - axis]
+        self.rate: float | None = entry.signal.rate if entry.signal else None
+        self.centre: float | None = entry.signal.centre if entry.signal else None
+        self.is_complex: bool = np.iscomplexobj(standardize(np.empty(0, self._stream.dtype)))
+
+    def pieces(self, frames: int) -> Iterator[np.ndarray]:
+        """Yield (frames, channels) arrays from the start; only the last may be shorter."""
+        with reading(self._path):
+            if not isinstance(frames, int | np.integer) or frames < 1:
+                raise Refusal(f"a piece cannot have {frames!r} frames; ask for at least 1")
+            frames = min(int(frames), self.frames)
+            check_shape((frames, self.channels))
+        return self._pieces(frames)
+
+    def close(self) -> None:
+        """Release the files of the passes that were left unfinished."""
+        self._closed = True
+        while self._passes:
+            self._passes.pop().close()
+
+    def _pieces(self, frames: int) -> Pieces:
+        source = self._stream.pieces(self._axis, frames)
+        self._passes.add(source)
+        try:
+            while (piece := self._next(source)) is not None:
+                yield piece
+        finally:
+            self._passes.discard(source)
+            source.close()
+
+    def _next(self, source: Pieces) -> Array | None:
+        # `reading` silences warnings, so it must end before the caller's own code resumes.
+        with reading(self._path), np.errstate(all="ignore"):
+            if self._closed:
+                raise Refusal("the recording is closed; read its pieces inside the `with` block")
+            piece = next(source, None)
+            return None if piece is None else standardize(piece)
+
+
+@contextmanager
+def open_recording(
+    path: StrPath, key: str | None = None, *, channels: int, flag: str = "--key"
+) -> Iterator[Recording]:
+    """Open a matrix with `channels` sensors along either axis, to be read in pieces.
+
+    WAV, FLAC, SigMF, .npy and HDF5 are streamed and may have any length; the other formats are
+    loaded whole. Errors name `flag` as the way to give a key.
+    """
+    path = Path(path)
+    with ExitStack() as stack:
+        with reading(path):
+            entry = find(path, stack, key, flag, "matrix")
+        warn(path, entry.notes, stacklevel=3)  # A note may explain the refusal that follows.
+        with reading(path):
+            if entry.signal and entry.signal.retuned:
+                raise Refusal(f"holds {entry.signal.retuned}")
+            recording = Recording(path, entry, _time_axis(entry, channels))
+        if entry.signal is None and recording.frames == channels > 1:
+            note = f"assumed that each row of the {entry.shape} array is a frame"
+            warn(path, [f"{note}; transpose it if each row is a sensor"], stacklevel=3)
+        with closing(recording):
+            yield recording
+
+
+def _time_axis(entry: Numeric, channels: int) -> int:
+    if len(entry.shape) != 2:
+        raise Refusal(
+            f"holds an array of shape {entry.shape}, not a matrix; save it as (frames, sensors)"
+        )
+    if entry.shape[1] == channels:
+        return 0
+    if entry.signal is None and entry.shape[0] == channels:
+        return 1
+    found = f"{entry.shape[1]} channel(s)" if entry.signal else f"the shape {entry.shape}"
+    raise Refusal(
+        f"has {found}, which does not fit {channels} sensors; describe the array that made it, or "
+        "save only the sensors' channels"
+    )
+
+
+def _in_memory(entry: Numeric) -> Stream:
+    check_shape(entry.shape)
+    with np.errstate(all="ignore"):
+        array = standardize(entry.load())
+    return Stream(array.dtype, partial(_slices, array))
+
+
+def _slices(array: Array, axis: int, frames: int) -> Pieces:
+    array = array.T if axis else array
+    for start in range(0, len(array), frames):
+        # A copy, so that a caller who changes a piece does not change the next pass.
+        yield array[start : start + frames].copy()
