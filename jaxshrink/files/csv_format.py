@@ -5,6 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from .csv_cells import parse, to_array
+from .csv_labels import AXIS_NAME, counts, drop_labels, is_header
 from .csv_rows import WHITESPACE, Row, split
 from .entries import Entry, Numeric
 from .errors import Refusal
@@ -14,9 +15,6 @@ _LIKE_DATA = re.compile(
     r"[-+(\[' .]*[0-9].*|[Ool]?[-+]?[Ool]?[.,][0-9].*|[-+][ij]|[-+]?(nan|inf)"
     r"|#.*|[-?]+|n/?a|null|none",
     re.IGNORECASE,
-)
-_AXIS_NAME = re.compile(
-    r"(t|time|timestamp|index|idx|unnamed: 0)([ _]?[(\[].*|[ _](s|ms|us|ns|sec))?", re.IGNORECASE
 )
 _PART_NAME = re.compile(r"(?<![a-z])(real|imag(?:inary)?|re|im|i|q)(?![a-z])")
 _INTEGER = re.compile(r"[-+]?[0-9]+")
@@ -29,13 +27,13 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
     if start is None:
         raise Refusal("holds no rows of numbers; write one row a line, with cells like 1.5 or 1+2i")
     above, data = [row for row in rows[:start] if row.cells], rows[start:]
-    # pandas writes ",0,1,2" above its index and unnamed columns.
-    if len(data) > 1 and data[0].cells[0] == "" and _counts(data[0].cells[1:], 0):
+    if is_header(data):
         above, data = [data[0]], data[1:]
+    above, data, notes = drop_labels(above, data)
 
     headers = [row for row in above if len(row.cells) == len(data[0].cells)]
     indexed = bool(headers) and headers[0].cells[0] == ""
-    if indexed and not _counts([row.cells[0] for row in data if row.cells], 0, 1):
+    if indexed and not counts([row.cells[0] for row in data if row.cells], 0, 1):
         raise Refusal(
             f"{headers[0].place(0)} is empty, as above an index, but the column does not count the "
             "rows; delete the column (pandas: index=False) or fill in the cell"
@@ -48,8 +46,8 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
         _check_first_row(data)
         _check_split_numbers(data, delimiter, titled=bool(above))
     if not indexed:
-        _check_first_column(data)
-    return [Numeric("", array.shape, lambda: array)]
+        notes += _check_first_column(data, named=bool(headers))
+    return [Numeric("", array.shape, lambda: array, notes=tuple(notes))]
 
 
 def _is_text(row: Row) -> bool:
@@ -62,15 +60,11 @@ def _is_text(row: Row) -> bool:
     )
 
 
-def _counts(cells: list[str], *starts: int) -> bool:
-    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in starts)
-
-
 def _check_names(header: Row) -> None:
-    if len(header.cells) > 1 and _AXIS_NAME.fullmatch(header.cells[0]):
+    if len(header.cells) > 1 and AXIS_NAME.fullmatch(header.cells[0]):
         raise Refusal(
-            f"{header.place(0)} names a time or index column; delete the column, or rename it if "
-            "it is data"
+            f"{header.place(0)} names a time or index column, but its values do not rise; delete "
+            "the column, or rename it if it is data"
         )
     parts = [_PART_NAME.search(cell.lower()) for cell in header.cells]
     found = {part[1][:2] for part in parts if part}
@@ -97,10 +91,10 @@ def _check_first_row(data: list[Row]) -> None:
     """pandas numbers unnamed columns from 0, and people from 1."""
     cells = data[0].cells
     if len(data) > 1 and (
-        _counts(cells, 0)
+        counts(cells, 0)
         or (
             len(cells) > 1
-            and _counts(cells, 1)
+            and counts(cells, 1)
             and not all(_INTEGER.fullmatch(cell) for row in data[1:] for cell in row.cells)
         )
     ):
@@ -110,16 +104,18 @@ def _check_first_row(data: list[Row]) -> None:
         )
 
 
-def _check_first_column(data: list[Row]) -> None:
-    if (
-        len(data) > 2
-        and _counts([row.cells[0] for row in data], 0, 1)
-        and not all(_INTEGER.fullmatch(cell) for row in data for cell in row.cells)
-    ):
-        raise Refusal(
-            f"{data[0].place(0)} starts a column that counts the rows; delete the column "
-            f"(pandas: index=False), or write the cell as {data[0].cells[0]}.0 if it is data"
-        )
+def _check_first_column(data: list[Row], named: bool) -> list[str]:
+    """Refuse a column of row numbers or, among integers that could count by chance, warn of it."""
+    if len(data) <= 2 or not counts([row.cells[0] for row in data], 0, 1):
+        return []
+    cause = f"{data[0].place(0)} starts a column that counts the rows"
+    remedy = (
+        f"delete the column (pandas: index=False), or write the cell as {data[0].cells[0]}.0 "
+        "if it is data"
+    )
+    if not all(_INTEGER.fullmatch(cell) for row in data for cell in row.cells):
+        raise Refusal(f"{cause}; {remedy}")
+    return [] if named or len(data[0].cells) == 1 else [f"{cause}, and is read as data; {remedy}"]
 
 
 def _check_split_numbers(data: list[Row], delimiter: str, titled: bool) -> None:

@@ -17,15 +17,25 @@ _NUMBERS_ONLY = re.compile(r"[-+0-9.,;|\s()\"eEijIJ*]*")
 
 
 class Row(NamedTuple):
-    """The stripped cells of a line, without the empty ones at its end."""
+    """The stripped cells of a line, without the empty ones at its end.
+
+    Once columns have been dropped, `columns` says where the remaining cells stand in the file.
+    """
 
     line: int
     cells: list[str]
+    columns: tuple[int, ...] = ()
+
+    def keep(self, columns: tuple[int, ...]) -> "Row":
+        """The row with only these columns, which are empty where the line ends before them."""
+        cells = [self.cells[c] if c < len(self.cells) else "" for c in columns]
+        return Row(self.line, cells, columns)
 
     def place(self, column: int) -> str:
         """A cell's position and value, for an error message."""
         cell = self.cells[column]
         value = f" ({cell[:40]!r})" if cell else ""
+        column = self.columns[column] if self.columns else column
         return f"line {self.line}, column {column + 1}{value}"
 
 

@@ -93,7 +93,7 @@ def test_vectors_have_one_axis(tmp_path, text):
         ("0,1,2\n7,8,9", "may be column numbers"),
         ("1,2,3\n7.5,8,9", "may be column numbers"),
         ("0,1.5\n1,2.5\n2,3.5", "counts the rows"),
-        ("time (s),a\n0.1,2\n0.2,3", "time or index column"),
+        ("time (s),a\n0.2,2\n0.1,3", "time or index column"),
         ("ch1_re,ch1_im\n5,6\n3,4", "real and imaginary columns"),
         ("I,Q\n5,6\n3,4", "real and imaginary columns"),
         ("a,b\n1,5,2,5\n3,5,4,5", "2 names but line 2 has 4 values"),

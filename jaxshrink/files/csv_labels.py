@@ -1,0 +1,150 @@
+"""The columns of a text table that are not data: dates, times, labels and indices."""
+
+import re
+from itertools import pairwise
+
+from .csv_cells import parse
+from .csv_rows import Row
+from .errors import Refusal, abridged
+
+AXIS_NAME = re.compile(
+    r"(t|time|timestamp|index|idx|unnamed: 0)([ _]?[(\[].*|[ _](s|ms|us|ns|sec))?", re.IGNORECASE
+)
+# These could also head a column of data, so they count only above values that rise.
+_LIKELY_AXIS_NAME = re.compile(
+    r"((unix|epoch|utc|gps|elapsed|rel|relative|sample)[ _.]?)?"
+    r"(t|times?|time[ _]?stamps?|date|date[ _]?time|epoch|elapsed|sec(ond)?s|index|idx|samples?"
+    r"|frame|snapshot|row|unnamed: 0(\.[0-9]+)?|level_0)"
+    r"([ _]?[(\[].*|[ _./]*([mµun]?s|sec(ond)?s?|utc|unix|index|idx|id|no\.?|num(ber)?|#))?",
+    re.IGNORECASE,
+)
+_LABEL_NAME = re.compile(r"label|name|id|class|tag|sensor|channel|event|note|comment", re.I)
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"[0-9]{1,4}([-/.])[0-9]{1,2}\1[0-9]{1,4}([ T_,.].*)?|.*[0-9]:[0-9]{2}.*|[0-9]{8}[T_][0-9].*"
+    r"|[0-9]{4}([-/][01][0-9]|-?[QW][0-9]{1,2})|-?[0-9]+ days?"
+    rf"|([a-z]+,? )?([0-9]{{1,4}}[-/. ]*{_MONTH}|{_MONTH}[-/ ]+[0-9])[-/, 0-9]*",
+    re.IGNORECASE,
+)
+# A lone i or j is the imaginary unit among numbers and a letter among labels, so it shows nothing.
+_BLANK = re.compile(r"|[ij]|[-+]?(nan|inf)|nat|<?n/?a>?|null|none|#.*|[-?]+", re.IGNORECASE)
+# "1.5 V", "$3" and "np.float64(1.5)" are data written in a way that we do not read, not labels.
+_MEASUREMENT = re.compile(r"\W*[0-9][0-9 ']*[^0-9]*|.*[0-9][.,][0-9].*|.*\([-+]?[0-9].*\)")
+_INTEGER = re.compile(r"[0-9]+")
+
+
+def counts(cells: list[str], *starts: int) -> bool:
+    """Whether the cells count up in ones from one of `starts`."""
+    return any(all(cell == str(i) for i, cell in enumerate(cells, start)) for start in starts)
+
+
+def is_header(rows: list[Row]) -> bool:
+    """Whether the first row names the columns although it has numbers, as `time,0,1,2` does."""
+    first, below = rows[0].cells, rows[1:]
+    numbers = [cell for cell in first if parse(cell) is not None]
+    names = {column: cell for column, cell in enumerate(first) if parse(cell) is None}
+    if not below or not all(map(_INTEGER.fullmatch, numbers)):
+        return False
+    if any(_DATE.fullmatch(name) for name in names.values()):
+        return False
+    # pandas writes ",0,1,2" above its index and unnamed columns.
+    if first[0] == "" and counts(numbers, 0) and all(first[1:]):
+        return True
+    numbered = len(numbers) > 1 and counts(numbers, 0, 1)
+    for column, name in names.items():
+        # "event" could be the first row's own label, so it also takes numbers unlike those below.
+        known = _LIKELY_AXIS_NAME.fullmatch(name) or (
+            _LABEL_NAME.fullmatch(name) and (numbered or "." in "".join(below[0].cells))
+        )
+        if known and (numbered or len(name) > 1) and name not in _column(below, column):
+            return True
+        if numbered and _kind(below, column) == "dates or times":
+            return True
+    return False
+
+
+def drop_labels(above: list[Row], data: list[Row]) -> tuple[list[Row], list[Row], list[str]]:
+    """Return the rows above the data and the data without such columns, and a note naming them."""
+    width = max(len(row.cells) for row in data)
+    dropped = {column: kind for column in range(width) if (kind := _kind(data, column))}
+    if len(dropped) == width:
+        return above, data, []  # Without any numbers, the first bad cell is the best explanation.
+    above = [_aligned(row, width, dropped) for row in above]
+    headers = [row for row in above if len(row.cells) == width]
+    if dropped and not headers:
+        _check_unnamed(data, dropped)
+    for column in range(width):
+        if column not in dropped and len(dropped) < width - 1 and _is_axis(headers, data, column):
+            dropped[column] = "a time or an index"
+    if not dropped:
+        return above, data, []
+
+    kept = tuple(column for column in range(width) if column not in dropped)
+    names = headers[0].cells if headers else [""] * width
+    listing = [
+        f"column {column + 1} ({f'{names[column][:40]!r}: ' if names[column] else ''}{kind})"
+        for column, kind in sorted(dropped.items())
+    ]
+    return (
+        [row.keep(kept) if len(row.cells) == width else row for row in above],
+        [row.keep(kept) for row in data],
+        [f"dropped {abridged(listing)}; the other columns are read as data"],
+    )
+
+
+def _column(rows: list[Row], column: int) -> list[str]:
+    return [row.cells[column] if column < len(row.cells) else "" for row in rows]
+
+
+def _kind(data: list[Row], column: int) -> str | None:
+    """What a column without any number holds. One number makes the other cells mistakes."""
+    cells = []
+    for row in data:
+        if column < len(row.cells) and not _BLANK.fullmatch(cell := row.cells[column]):
+            if parse(cell) is not None:
+                return None
+            cells.append(cell[:80])
+    dates = sum(bool(_DATE.fullmatch(cell)) for cell in cells)
+    if cells and dates == len(cells):
+        return "dates or times"
+    # A single row cannot show whether a word is a label or a mistake. A word among dates marks a
+    # row such as "Total", whose numbers are not a snapshot.
+    if not cells or len(data) == 1 or 2 * dates >= len(cells):
+        return None
+    return (
+        None if 2 * sum(bool(_MEASUREMENT.fullmatch(c)) for c in cells) >= len(cells) else "labels"
+    )
+
+
+def _aligned(row: Row, width: int, labels: dict[int, str]) -> Row:
+    """Give a header its missing cell: R writes none above its row names."""
+    if len(row.cells) == width - 1 and width - 1 in labels:
+        return Row(row.line, [*row.cells, ""])
+    if len(row.cells) == width - 1 and 0 in labels:
+        return Row(row.line, ["", *row.cells])
+    return row
+
+
+def _check_unnamed(data: list[Row], labels: dict[int, str]) -> None:
+    """Refuse `,101,102` above an index of labels, where the numbers may be the sensors' names."""
+    if 0 in labels and not data[0].cells[0] and all(_column(data[1:], 0)):
+        raise Refusal(
+            f"{data[0].place(0)} is empty, so the line may be column names or data; start it "
+            "with # if it is names, or fill in the cell"
+        )
+
+
+def _is_axis(headers: list[Row], data: list[Row], column: int) -> bool:
+    """Whether the column is headed like a time or an index, and rises as one does."""
+    names = _column(headers, column)
+    unnamed = bool(names) and not any(headers[0].cells[: column + 1])
+    if not unnamed and not any(map(_LIKELY_AXIS_NAME.fullmatch, names)):
+        return False
+    cells = _column([row for row in data if row.cells], column)
+    # An index that only counts the rows needs no mention, and is left for the caller to skip.
+    if unnamed and column == 0 and counts(cells, 0, 1):
+        return False
+    values = [value for value in map(parse, cells) if isinstance(value, float)]
+    # A coarse clock repeats its readings, so a step of zero still counts as rising.
+    rising = len(values) == len(cells) and all(a <= b for a, b in pairwise(values))
+    return rising and values[0] < values[-1]
