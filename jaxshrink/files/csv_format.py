@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from .csv_cells import parse, to_array
-from .csv_labels import AXIS_NAME, counts, drop_labels, is_header
+from .csv_labels import AXIS_NAME, counts, doubts, drop_labels, is_header
 from .csv_rows import WHITESPACE, Row, split
 from .entries import Entry, Numeric
 from .errors import Refusal
@@ -45,8 +45,8 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
         _check_titles(above, data[0], delimiter)
         _check_first_row(data)
         _check_split_numbers(data, delimiter, titled=bool(above))
-    if not indexed:
-        notes += _check_first_column(data, named=bool(headers))
+    counting = [] if indexed else _check_first_column(data, named=bool(headers))
+    notes += counting or doubts(headers, data)
     return [Numeric("", array.shape, lambda: array, notes=tuple(notes))]
 
 

@@ -69,6 +69,9 @@ def drop_labels(above: list[Row], data: list[Row]) -> tuple[list[Row], list[Row]
     dropped = {column: kind for column in range(width) if (kind := _kind(data, column))}
     if len(dropped) == width:
         return above, data, []  # Without any numbers, the first bad cell is the best explanation.
+    for column in range(width):
+        if column not in dropped:
+            _check_dates(data, column)
     above = [_aligned(row, width, dropped) for row in above]
     headers = [row for row in above if len(row.cells) == width]
     if dropped and not headers:
@@ -90,6 +93,24 @@ def drop_labels(above: list[Row], data: list[Row]) -> tuple[list[Row], list[Row]
         [row.keep(kept) for row in data],
         [f"dropped {abridged(listing)}; the other columns are read as data"],
     )
+
+
+def doubts(headers: list[Row], data: list[Row]) -> list[str]:
+    """Notes on columns that are read as data with only the name or only the look of a time."""
+    notes = [
+        f"{header.place(column)} names a time or an index, but its values do not rise, so it is "
+        "read as data; delete the column if it is not a sensor"
+        for header in headers
+        for column, name in enumerate(header.cells)
+        if column and len(name) > 1 and AXIS_NAME.fullmatch(name)
+    ]
+    # Ten samples rise by chance once in millions, but a table of positions (x, y, z) often does.
+    if not headers and len(data) >= 10 and len(data[0].cells) > 3 and _rises(_column(data, 0), 10):
+        notes.append(
+            f"{data[0].place(0)} starts a column that rises like a time or an index, and is read "
+            "as data; if it is not a sensor, delete it or add a header that calls it time"
+        )
+    return notes
 
 
 def _column(rows: list[Row], column: int) -> list[str]:
@@ -125,6 +146,21 @@ def _aligned(row: Row, width: int, labels: dict[int, str]) -> Row:
     return row
 
 
+def _check_dates(data: list[Row], column: int) -> None:
+    """Blame the odd cell in a column of dates, where the first date would be blamed otherwise."""
+    cells = _column(data, column)
+    if parse(cells[0]) is not None or 2 * sum(bool(_DATE.fullmatch(c[:80])) for c in cells) <= len(
+        cells
+    ):
+        return
+    for row, cell in zip(data, cells, strict=True):
+        if not _DATE.fullmatch(cell[:80]) and not _BLANK.fullmatch(cell):
+            raise Refusal(
+                f"{row.place(column)} is not a date or a time like the rest of its column; "
+                "correct it, or start the line with # if it is not data"
+            )
+
+
 def _check_unnamed(data: list[Row], labels: dict[int, str]) -> None:
     """Refuse `,101,102` above an index of labels, where the numbers may be the sensors' names."""
     if 0 in labels and not data[0].cells[0] and all(_column(data[1:], 0)):
@@ -144,7 +180,11 @@ def _is_axis(headers: list[Row], data: list[Row], column: int) -> bool:
     # An index that only counts the rows needs no mention, and is left for the caller to skip.
     if unnamed and column == 0 and counts(cells, 0, 1):
         return False
+    return _rises(cells, 2)
+
+
+def _rises(cells: list[str], distinct: int) -> bool:
     values = [value for value in map(parse, cells) if isinstance(value, float)]
     # A coarse clock repeats its readings, so a step of zero still counts as rising.
     rising = len(values) == len(cells) and all(a <= b for a, b in pairwise(values))
-    return rising and values[0] < values[-1]
+    return rising and len(set(values)) >= distinct

@@ -99,6 +99,14 @@ def test_a_first_row_is_not_lost_to_its_label(tmp_path):
         np.testing.assert_array_equal(table(tmp_path, "event,5,6\nrest,7,8"), [[5, 6], [7, 8]])
 
 
+def test_a_doubtful_time_is_kept_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="column 4 .'time'. names a time"):
+        assert table(tmp_path, with_column([1, 2, 0, 1], 3, "time")).shape == (4, 4)
+    with pytest.warns(UserWarning, match="rises like a time"):
+        assert table(tmp_path, "\n".join(f"{i / 8},5,6,7" for i in range(10))).shape == (10, 4)
+    assert table(tmp_path, "\n".join(f"{i / 8},0,0" for i in range(10))).shape == (10, 3)
+
+
 def test_row_numbers_among_integers_give_a_warning(tmp_path):
     with pytest.warns(UserWarning, match="counts the rows, and is read as data"):
         assert table(tmp_path, "0,5\n1,9\n2,-3").shape == (3, 2)
@@ -113,7 +121,7 @@ def test_row_numbers_among_integers_give_a_warning(tmp_path):
         ("7,np.float64(1.5)\n5,np.float64(2)", "line 1, column 2"),
         ("7,#N/A\n5,#N/A", "line 1, column 2"),
         ("12:00,7,8\n12:01,5", "line 2, column 3 is empty"),
-        ("12:00,7,8\n12:01,5,6\nTotal,12,14", "is not a number"),
+        ("12:00,7,8\n12:01,5,6\nTotal,12,14", "line 3, column 1 ('Total') is not a date"),
         (",101,102\n12:00,7,8\n12:01,5,6", "may be column names or data"),
         ("time,I,Q\n12:00,7,8\n12:01,5,6", "real and imaginary columns"),
         ("12:00,a\n12:01,b", "is not a number"),
