@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import jaxshrink as js
-from jaxshrink.cli.main import _parser
+from jaxshrink.cli.flags import make_parser
 from jaxshrink.cli.sweep import read_spec
 from jaxshrink.sweeps.spec import make_spec
 
@@ -56,7 +56,7 @@ def test_page(page, tmp_path, monkeypatch):
         Path("spec.toml").write_text(spec)
         assert make_spec(**read_spec(Path("spec.toml"))).points()
     for command in re.findall(r"\bjaxshrink ([a-z]+\b[^&\n]*)", "".join(blocks(page, "sh"))):
-        assert _parser().parse_args(shlex.split(command, comments=True)).command
+        assert make_parser().parse_args(shlex.split(command, comments=True)).command
     for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / link).exists(), link
 

@@ -2,67 +2,82 @@
 
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxshrink import files
+from jaxshrink.cli.outputs import figure_path
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
 from jaxshrink.estimators.learned.model import Model
-from jaxshrink.fitting.checks import check_inputs
-from jaxshrink.fitting.fit import Fit, fit
+from jaxshrink.fitting.checks import MAX_NUMBERS
+from jaxshrink.fitting.fit import fit, fit_covariance
+from jaxshrink.fitting.result import Fit
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
-_OPTIONS = ("method", "block", "persymmetric", "min_white_noise_gain_db", "loading")
+_OPTIONS = ("method", "persymmetric", "min_white_noise_gain_db", "loading", "response", "empty")
 _VERSION = 1
 
 
 def run(args: Namespace) -> None:
     files.check_writable(args.out, overwrite=args.force)
-    figure_path = _figure_path(args)
+    figure = figure_path(args)
     data = files.read_array(args.file, key=args.key)
-    steering, target, positions = (
-        _read(args, name) for name in ("steering", "target", "positions")
-    )
-    snapshots, steering = _arrange(args, data, steering, positions)
-    if steering is None:
-        if not (np.isfinite(args.angle).all() and 0 < args.wavelength < np.inf):
-            raise ValueError("--angle must be finite, and --wavelength positive")
-        with working_in(double=True):
-            array = snapshots.shape[-1] if positions is None else positions
-            angles = args.angle if len(args.angle) > 1 else args.angle[0]
-            steering = np.asarray(steering_vector(array, angles, wavelength=args.wavelength))
-    if figure_path is not None and snapshots.ndim > 2:
-        raise ValueError(f"--plot draws one matrix of snapshots, and {args.file} has {data.shape}")
-    snapshots = _centre(
-        check_inputs(snapshots, np.ones(snapshots.shape[-1], "f"), target).snapshots, args
-    )
-
+    names = "steering", "target", "positions", "constraints"
+    steering, target, positions, constraints = (_read(args, name) for name in names)
     options = {name: getattr(args, name) for name in _OPTIONS}
-    options |= {"target": target, "model": args.model and Model.load(args.model)}
-    each = snapshots[..., None, :, :] if steering.ndim > 1 else snapshots
-    result = fit(each, steering, **options)
-    saved = {name: getattr(result, name) for name in _SAVED}
+    options |= {
+        "target": target,
+        "constraints": constraints,
+        "model": args.model and Model.load(args.model),
+    }
+    if args.count is None:
+        data, steering = _arrange(args, data, steering, positions)
+        solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
+    elif args.block or args.remove_mean:
+        raise ValueError(
+            "--block and --remove-mean need snapshots, and --count says there are none"
+        )
+    else:
+        solve = partial(fit_covariance, count=args.count, **options)
+    if steering is None:
+        steering = _looks(args, data.shape[-1], positions)
+    if figure is not None and data.ndim > 2:
+        raise ValueError(f"--plot draws one matrix of snapshots, and {args.file} has {data.shape}")
+
+    result = solve(data[..., None, :, :] if steering.ndim > 1 and data.ndim > 2 else data, steering)
+    entries = list(_SAVED)
+    if result.weights.size * data.shape[-1] > MAX_NUMBERS:
+        entries.remove("covariance")
+        warnings.warn("the covariances of so many looks are too large to save", stacklevel=1)
+    saved = {name: getattr(result, name) for name in entries}
     saved |= {"steering": steering, "format": "jaxshrink-fit", "version": _VERSION}
     files.write_arrays(args.out, saved, overwrite=args.force)
-    _describe(result, snapshots)
+    print(f"{args.count or data.shape[-2]} snapshots of {data.shape[-1]} sensors")
+    _describe(result)
     print(f"wrote {args.out}")
-    if figure_path is not None:
-        _plot(figure_path, snapshots, steering, positions, result, options, args)
-        print(f"wrote {figure_path}")
+    if figure is not None:
+        look = steering.reshape(-1, steering.shape[-1])[0]
+        _plot(figure, data, positions, result, partial(solve, data, look), args)
+        print(f"wrote {figure}")
 
 
-def _figure_path(args: Namespace) -> Path | None:
-    if args.plot is None:
-        return None
-    path = args.out.with_suffix(".png") if args.plot is True else args.plot
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot writes .png, .pdf or .svg, not {path}")
-    if path.exists() and not args.force:
-        raise ValueError(f"{path} exists; pass --force to replace it")
-    return path
+def _looks(args: Namespace, sensors: int, positions: Any) -> np.ndarray:
+    if not (np.isfinite(args.angle).all() and 0 < args.wavelength < np.inf):
+        raise ValueError("--angle must be finite, and --wavelength positive")
+    if positions is None and args.wavelength != 1:
+        message = (
+            "without --positions the array is a half-wavelength line, whatever --wavelength is"
+        )
+        warnings.warn(message, stacklevel=1)
+    angles = args.angle if len(args.angle) > 1 else args.angle[0]
+    with working_in(double=True):
+        array = sensors if positions is None else positions
+        return np.asarray(steering_vector(array, angles, wavelength=args.wavelength))
 
 
 def _read(args: Namespace, name: str) -> Any:
@@ -126,24 +141,7 @@ def _arrange(
     return np.moveaxis(data, (snapshot, sensor), (-2, -1)), steering
 
 
-def _centre(snapshots: np.ndarray, args: Namespace) -> np.ndarray:
-    mean = snapshots.mean(-2, keepdims=True)
-    if args.remove_mean:
-        return snapshots - mean
-    unit = abs(snapshots).max()
-    share = (abs(mean / unit) ** 2).mean() / (abs(snapshots / unit) ** 2).mean()
-    if share > max(0.25, 5 / snapshots.shape[-2]):  # Chance alone puts 1/L of the power there.
-        warnings.warn(
-            f"the mean (a DC offset) holds {share:.0%} of the power; pass --remove-mean if it is "
-            "not part of the interference",
-            stacklevel=1,
-        )
-    return snapshots
-
-
-def _describe(result: Fit, snapshots: np.ndarray) -> None:
-    count, sensors = snapshots.shape[-2:]
-    print(f"{count} snapshots of {sensors} sensors")
+def _describe(result: Fit) -> None:
     methods, reasons = np.ravel(result.method), np.ravel(result.reason)
     if len(set(reasons)) == 1:
         print(reasons[0] if methods[0] in reasons[0] else f"{methods[0]}, {reasons[0]}")
@@ -155,26 +153,25 @@ def _describe(result: Fit, snapshots: np.ndarray) -> None:
 
 def _plot(
     path: Path,
-    snapshots: np.ndarray,
-    steering: np.ndarray,
+    data: np.ndarray,
     positions: Any,
     result: Fit,
-    options: dict[str, Any],
+    refit: Callable[..., Any],
     args: Namespace,
 ) -> None:
     from jaxshrink.plots import beams, style  # matplotlib is slow to load, and rarely needed.
 
-    look = steering.reshape(-1, steering.shape[-1])[0]
-    options = options | {"min_white_noise_gain_db": None}
     geometry = {"positions": positions, "wavelength": args.wavelength}
     figure, ((pattern, cost, spectrum),) = style.panels(1, 3, 3.2)
     with warnings.catch_warnings(action="ignore"):  # The fit itself has given them.
-        searched: Any = fit(snapshots, look, **options, record=True)
+        searched = refit(record=True, min_white_noise_gain_db=None)
         if np.isnan(searched.curve.rho).all():
-            searched = fit(snapshots, look, "s2cm-cv", options["target"], record=True)
+            plain = {"min_white_noise_gain_db": None, "loading": None, "model": None}
+            searched = refit(record=True, method="s2cm-ae" if args.count else "s2cm-cv", **plain)
         beams.plot_beam_pattern(result.weights, **geometry, axes=pattern)
         beams.plot_cost_curve(searched, label=style.title(searched.method), axes=cost)
-        beams.plot_capon_spectrum(snapshots, **geometry, block=args.block, axes=spectrum)
+        about = {"block": args.block, "count": args.count, "remove_mean": args.remove_mean}
+        beams.plot_capon_spectrum(data, **geometry, **about, axes=spectrum)
     assumed = "half-wavelength line array" if positions is None else args.positions.name
     figure.suptitle(style.plain(f"{args.file.name} ({assumed})"), fontsize=10)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -29,7 +29,8 @@ def steering_vector(
             along x, (N, 2) or (N, 3).
         azimuth_deg: (...) in degrees.
         elevation_deg: (...) in degrees above the x-y plane.
-        wavelength: (...) in the unit of `positions`. The three broadcast together.
+        wavelength: (...) in the unit of `positions`; a number N of sensors is a half-wavelength
+            line at any wavelength. The three broadcast together.
 
     Returns:
         (..., N) complex vectors with ‖s‖² = N.
@@ -37,8 +38,8 @@ def steering_vector(
     >>> np.angle(js.steering_vector(3, 30.0), deg=True).round().tolist()[:2]
     [0.0, 90.0]
     """
-    if isinstance(positions, int | np.integer):
-        positions = jnp.arange(positions) / 2
+    if isinstance(positions, int | np.integer):  # These positions are in wavelengths already.
+        positions, wavelength = jnp.arange(positions) / 2, jnp.ones_like(jnp.asarray(wavelength))
     given = (positions, azimuth_deg, elevation_deg, wavelength)
     places, *rest = promote(*(jnp.asarray(value) for value in given))
     places = places[:, None] if places.ndim == 1 else places

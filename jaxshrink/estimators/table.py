@@ -43,6 +43,7 @@ class Method:
         title: its name in a figure. Only the built-in methods have one.
         oracle: whether it takes a whole `Trial` instead, true covariance included.
         direct: whether it is known to have no fixed point, so that all trials take equally long.
+        spectral: whether it needs only the sample covariance and the count of snapshots.
         relays: for `auto`, the options that it hands on to the method that it picks.
     """
 
@@ -50,6 +51,7 @@ class Method:
     title: str = ""
     oracle: bool = False
     direct: bool = False
+    spectral: bool = False
     relays: tuple[str, ...] = ()
 
     @property
@@ -146,18 +148,18 @@ class Call:
 
 METHODS = {
     "s2cm-cv": Method(s2cm_cv, "S²CM-CV", direct=True),
-    "s2cm-ae": Method(s2cm_ae, "S²CM-AE", direct=True),
+    "s2cm-ae": Method(s2cm_ae, "S²CM-AE", direct=True, spectral=True),
     "ste-cv1": Method(ste_cv1, "STE-CV-I"),
     "ste-cv2": Method(ste_cv2, "STE-CV-II"),
     "ste-ae": Method(ste_ae, "STE-AE"),
     "ste-rmt": Method(ste_rmt, "STE-RMT"),
     "ste-loocv": Method(ste_loocv, "STE, strict CV"),
     "lw": Method(ledoit_wolf, "Ledoit-Wolf", direct=True),
-    "rblw": Method(rblw, "RBLW", direct=True),
-    "oas": Method(oas, "OAS", direct=True),
+    "rblw": Method(rblw, "RBLW", direct=True, spectral=True),
+    "oas": Method(oas, "OAS", direct=True, spectral=True),
     "glc": Method(glc, "GLC", direct=True),
-    "fixed": Method(fixed_loading, "Fixed loading", direct=True),
-    "learned": Method(learned, "Learned", direct=True),
+    "fixed": Method(fixed_loading, "Fixed loading", direct=True, spectral=True),
+    "learned": Method(learned, "Learned", direct=True, spectral=True),
     "auto": Method(diagnose, "Auto", relays=("block", "record", "max_steps", "tol")),
     "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True, direct=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),

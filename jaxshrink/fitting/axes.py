@@ -21,7 +21,7 @@ class Axes(NamedTuple):
         data = np.broadcast_shapes((1,) * len(inputs.batch), inputs.data_batch)
         return cls(inputs.batch, data, tuple(sorted(range(len(data)), key=lambda i: data[i] == 1)))
 
-    def problems(self, inputs: Inputs) -> list[Problem]:
+    def problems(self, inputs: Inputs, floor: float | None = None) -> list[Problem]:
         """Each problem, with the snapshots that are kept and not all zero."""
 
         def each(array: np.ndarray | None, rank: int) -> list:
@@ -33,15 +33,17 @@ class Axes(NamedTuple):
         sensors = inputs.steering.shape[-1]
         looks = np.broadcast_to(inputs.steering, (*self.batch, sensors)).transpose(*self.order, -1)
         problems = []
-        for snapshots, mask, steering, target in zip(
+        for snapshots, mask, steering, target, nulls in zip(
             each(inputs.snapshots, 2),
             each(inputs.mask, 1),
             looks.reshape(math.prod(self.data), -1, sensors),
             each(inputs.target, 2),
+            each(inputs.nulls, 2),
             strict=True,
         ):
             kept = snapshots.any(1) if mask is None else mask & (snapshots != 0).any(1)
-            problems.append(Problem(snapshots if kept.all() else snapshots[kept], steering, target))
+            rows = snapshots if kept.all() else snapshots[kept]
+            problems.append(Problem(rows, steering, target, nulls, floor, inputs.averaged))
         return problems
 
     def restore(self, array: np.ndarray) -> np.ndarray:

@@ -1,21 +1,20 @@
-"""What `fit` refuses. Each message names the cause and the remedy."""
+"""The arrays that `fit` refuses. Each message names the cause and the remedy."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxshrink.core import precision
-from jaxshrink.core.geometry import check_persymmetric
-from jaxshrink.estimators.table import METHODS, suggestion
+from jaxshrink.fitting.arrays import as_numbers, check_finite, with_gaps
+from jaxshrink.fitting.constraints import null_vectors
 from jaxshrink.notices import warn
 
 MAX_SENSORS = 4096
 MAX_PROBLEM = 2**26
 """The most numbers, L × N, in one problem's snapshots."""
 MAX_NUMBERS = 2**28
-"""The most numbers in a whole batch of snapshots, or in its covariances."""
+"""The most numbers in a whole batch of snapshots, or in its weights."""
 
 
 class Inputs(NamedTuple):
@@ -25,37 +24,56 @@ class Inputs(NamedTuple):
     steering: np.ndarray
     target: np.ndarray | None
     mask: np.ndarray | None
+    nulls: np.ndarray | None
+    averaged: int | None
     batch: tuple[int, ...]
 
     @property
     def data_batch(self) -> tuple[int, ...]:
         """The leading axes along which more changes than the look direction."""
-        return _data_batch(self.snapshots, self.target, self.mask)
+        leading = [np.shape(array)[:-2] for array in (self.snapshots, self.target, self.nulls)]
+        return np.broadcast_shapes(*leading, np.shape(self.mask)[:-1])
 
     @property
     def double(self) -> bool:
         return self.steering.real.dtype == np.float64
 
 
-def _data_batch(snapshots: np.ndarray, target: Any, mask: Any) -> tuple[int, ...]:
-    return np.broadcast_shapes(snapshots.shape[:-2], np.shape(target)[:-2], np.shape(mask)[:-1])
-
-
-def check_inputs(snapshots: Any, steering: Any, target: Any = None, mask: Any = None) -> Inputs:
-    arrays = {"snapshots": snapshots, "steering": steering, "target": target}
-    arrays = {k: _numbers(k, v) for k, v in arrays.items() if v is not None or k != "target"}
+def check_inputs(
+    snapshots: Any,
+    steering: Any,
+    target: Any = None,
+    *,
+    mask: Any = None,
+    constraints: Any = None,
+    response: Any = None,
+    count: int | None = None,
+    looks_axis: bool = False,
+    fewest: int = 2,
+) -> Inputs:
+    """`count` marks rows that stand in for a covariance. `looks_axis` says that the steering has a
+    last leading axis which the other arrays lack."""
+    data, gaps = with_gaps("snapshots", snapshots)
+    others = {"steering": steering, "target": target, "constraints": constraints}
+    arrays = {"snapshots": data} | {
+        name: as_numbers(name, value)
+        for name, value in others.items()
+        if value is not None or name == "steering"
+    }
     mask = None if mask is None else np.asarray(mask)
-    batch = _check_shapes(**arrays, mask=mask)  # Sizes come first: nothing has been copied yet.
+    # Sizes come first: nothing has been copied yet.
+    _check_shapes(data, arrays["steering"], arrays.get("target"), mask, fewest)
+    response = _check_constraints(arrays, response)
+    if gaps is not None:
+        arrays["snapshots"], mask = _skip_gaps(data, gaps, mask)
+    if looks_axis:
+        arrays["snapshots"] = arrays["snapshots"][..., None, :, :]
+        mask = None if mask is None else mask[..., None, :]
+    batch = _check_batch(arrays, mask)
     if mask is not None:
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
-        if not (finite := np.isfinite(array)).all():
-            where = tuple(map(int, np.unravel_index(np.argmin(finite), array.shape)))
-            fix = ", or leave their rows out with mask" if name == "snapshots" else ""
-            raise ValueError(
-                f"{name} holds {array[where]} at index {where}, one of {(~finite).sum()} values "
-                f"that are not finite; remove or repair them{fix}"
-            )
+        check_finite(name, array, ", or leave their rows out with mask" * (name == "snapshots"))
     real = np.dtype(np.float32 if _single_serves(arrays) else np.float64)
     kinds = {False: real, True: np.promote_types(real, np.complex64)}
     arrays = {name: np.asarray(a, kinds[a.dtype.kind == "c"]) for name, a in arrays.items()}
@@ -63,7 +81,48 @@ def check_inputs(snapshots: Any, steering: Any, target: Any = None, mask: Any = 
         raise ValueError(f"the steering vector at index {_first(~aimed)} is zero; remove it")
     if target is not None:
         _check_target(arrays["target"])
-    return Inputs(arrays["snapshots"], arrays["steering"], arrays.get("target"), mask, batch)
+    nulls = arrays.get("constraints")
+    if nulls is not None:
+        response = response.astype(kinds[response.dtype.kind == "c"])
+        nulls = null_vectors(nulls, response, arrays["steering"])
+    return Inputs(
+        arrays["snapshots"], arrays["steering"], arrays.get("target"), mask, nulls, count, batch
+    )
+
+
+def _skip_gaps(snapshots: np.ndarray, gaps: np.ndarray, mask: Any) -> tuple[np.ndarray, Any]:
+    """Leave out the rows with a gap. A channel that is one long gap is dead instead."""
+    whole = ~(gaps & ~gaps.all(-2, keepdims=True)).any(-1)
+    if not whole.any():
+        raise ValueError(
+            "every snapshot has a masked or missing value; fill some, or drop a channel"
+        )
+    if not whole.all():
+        warn(
+            f"{np.count_nonzero(~whole)} snapshots have masked or missing values, and are left out"
+        )
+    return np.where(gaps, 0, snapshots), whole if mask is None else whole & mask
+
+
+def _check_constraints(arrays: dict[str, np.ndarray], response: Any) -> Any:
+    """The response (K,), or None. A lone constraint vector in `arrays` gets its axis."""
+    if "constraints" not in arrays:
+        if response is not None:
+            raise ValueError("response needs constraints, with one row for each of its values")
+        return None
+    vectors = arrays["constraints"] = np.atleast_2d(arrays["constraints"])
+    if vectors.shape[-1] != (sensors := arrays["steering"].shape[-1]) or 0 in vectors.shape:
+        raise ValueError(
+            f"constraints must have shape (..., K, {sensors}), one a row, not {vectors.shape}"
+        )
+    number = vectors.shape[-2]
+    values = (
+        np.zeros(number) if response is None else np.atleast_1d(as_numbers("response", response))
+    )
+    if values.shape != (number,):
+        raise ValueError(f"response must have shape ({number},), not {values.shape}")
+    check_finite("response", values)
+    return values
 
 
 def _cleared(snapshots: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -82,39 +141,34 @@ def _single_serves(arrays: dict[str, np.ndarray]) -> bool:
     wide = {k for k, a in arrays.items() if a.dtype.kind not in "fc" or np.finfo(a.dtype).bits > 32}
     in_range = True
     for name, array in arrays.items():
-        size = max(max(float(part.max()), -float(part.min())) for part in (array.real, array.imag))
+        size = _largest(array)
         if size == 0:
             raise ValueError(f"{name} holds only zeros; check that the right array was read")
         decades = abs(math.log10(size)) / (2 if name == "target" else 1)
         if decades > 150:
             raise ValueError(f"{name} reaches {size:.0e}, where powers do not fit; rescale it")
         in_range &= decades < 18
-    if in_range and wide == {"steering"} and not precision.has_double():
+    if in_range and wide and wide <= {"steering", "constraints"} and not precision.has_double():
         # Rounding a steering vector costs nothing that single snapshots have not lost already.
         warn("a TPU has no complex128, so this runs in the single precision of the snapshots")
         return True
     return in_range and not wide
 
 
+def _largest(array: np.ndarray) -> float:
+    if array.dtype.kind == "c" and array.flags.c_contiguous:  # One pass, not two strided ones.
+        array = array.view(array.real.dtype)
+    parts = (array.real, array.imag) if array.dtype.kind == "c" else (array,)
+    return max(max(float(part.max()), -float(part.min())) for part in parts)
+
+
 def _first(mask: np.ndarray) -> tuple[int, ...]:
     return tuple(np.argwhere(mask)[0].tolist())
 
 
-def _numbers(name: str, value: Any) -> np.ndarray:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked values; remove or fill them")
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise ValueError(f"{name} must be an array with rows of equal length") from error
-    if array.dtype.kind not in "biufc":
-        raise ValueError(f"{name} must hold numbers, not {array.dtype}")
-    return array
-
-
 def _check_shapes(
-    snapshots: np.ndarray, steering: np.ndarray, mask: Any, target: np.ndarray | None = None
-) -> tuple[int, ...]:
+    snapshots: np.ndarray, steering: np.ndarray, target: Any, mask: Any, fewest: int
+) -> None:
     if snapshots.ndim < 2:
         raise ValueError(
             f"snapshots must be (..., L, N) with at least 2 snapshots, not {snapshots.shape}"
@@ -130,7 +184,7 @@ def _check_shapes(
             f"steering has shape {steering.shape}, but snapshots {snapshots.shape} have "
             f"{sensors} sensors; {fix}"
         )
-    if count < 2 or 0 in snapshots.shape or 0 in steering.shape:
+    if count < fewest or 0 in snapshots.shape or 0 in steering.shape:
         raise ValueError(
             f"snapshots {snapshots.shape} and steering {steering.shape} are too few: "
             "give at least 2 snapshots and one steering vector"
@@ -142,25 +196,25 @@ def _check_shapes(
             f"mask must be booleans of shape (..., {count}), True for each snapshot to keep, "
             f"not {mask.dtype} of shape {mask.shape}"
         )
-    leading = [
-        snapshots.shape[:-2],
-        steering.shape[:-1],
-        () if target is None else target.shape[:-2],
-        () if mask is None else mask.shape[:-1],
-    ]
+
+
+def _check_batch(arrays: dict[str, np.ndarray], mask: Any) -> tuple[int, ...]:
+    leading = {k: a.shape[: -1 if k == "steering" else -2] for k, a in arrays.items()}
+    leading |= {} if mask is None else {"mask": mask.shape[:-1]}
     try:
-        batch = np.broadcast_shapes(*leading)
+        batch = np.broadcast_shapes(*leading.values())
     except ValueError:
         raise ValueError(
-            f"the leading axes of snapshots, steering, target and mask, {leading}, do not "
-            "broadcast; for every look direction in every bin, pass snapshots[..., None, :, :]"
+            f"the leading axes, {leading}, do not broadcast; for every look direction in every "
+            "bin, pass snapshots[..., None, :, :]"
         ) from None
-    problems = math.prod(_data_batch(snapshots, target, mask))
+    problems = math.prod(np.broadcast_shapes(*(v for k, v in leading.items() if k != "steering")))
+    count, sensors = arrays["snapshots"].shape[-2:]
     for size, limit, what, fix in (
         (sensors, MAX_SENSORS, "sensors", "is the array transposed?"),
         (count * sensors, MAX_PROBLEM, "numbers in one problem", "use fewer snapshots"),
         (problems * count * sensors, MAX_NUMBERS, "numbers in the snapshots", "split the batch"),
-        (math.prod(batch) * sensors**2, MAX_NUMBERS, "numbers in the result", "split the batch"),
+        (math.prod(batch) * sensors, MAX_NUMBERS, "numbers in the weights", "split the batch"),
     ):
         if size > limit:
             raise ValueError(f"{size:,} {what} is past the limit of {limit:,}; {fix}")
@@ -179,40 +233,3 @@ def _check_target(target: np.ndarray) -> None:
         raise ValueError(
             f"the target{where} is not positive definite; add a multiple of the identity to it"
         )
-
-
-def check_options(method: Any, inputs: Inputs, options: dict[str, Any]) -> None:
-    """`options` holds those of `fit` that were given."""
-    usable = [name for name, row in METHODS.items() if not row.oracle]
-    if method not in usable:
-        oracle = isinstance(method, str) and method in METHODS
-        fix = (
-            "it needs the true covariance, so use a sweep" if oracle else suggestion(method, usable)
-        )
-        raise ValueError(f"cannot fit with the method {method!r}; {fix}")
-    given = {*options, *(() if inputs.target is None else ["target"])}
-    for option in given & {"block", "target", "loading", "model"}:
-        if not METHODS[method].takes(option):
-            able = ", ".join(name for name in usable if METHODS[name].takes(option))
-            raise ValueError(f"the method {method} takes no {option}; these do: {able}")
-    count, sensors = inputs.snapshots.shape[-2:]
-    block = options.get("block", 1)
-    for length in (block or [None]) if isinstance(block, tuple) else [block]:
-        if (
-            type(length) is bool
-            or not isinstance(length, numbers.Integral)
-            or not 0 < int(length) < count
-        ):
-            raise ValueError(f"block must be a whole number from 1 to {count - 1}, not {block!r}")
-    for option, low, high in (
-        ("min_white_noise_gain_db", -np.inf, 10 * math.log10(sensors) + 1e-9),
-        ("loading", 0, np.inf),
-    ):
-        value = options.get(option)
-        if value is not None and not (
-            isinstance(value, numbers.Real) and math.isfinite(value) and low <= float(value) <= high
-        ):
-            bound = "at least 0" if low == 0 else f"at most 10·log10(N) = {high:.2f} dB"
-            raise ValueError(f"{option} must be a finite number, {bound}, not {value!r}")
-    if options.get("persymmetric"):
-        check_persymmetric(inputs.steering, inputs.target)

@@ -1,8 +1,7 @@
-"""`fit`: the checked way from a recording to weights."""
+"""`fit` and `fit_covariance`: the checked way from a recording to weights."""
 
-from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,26 +10,27 @@ from numpy.typing import ArrayLike
 
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.snapshots import Block
-from jaxshrink.core.types import Estimate, Status
+from jaxshrink.core.types import Status
 from jaxshrink.estimators.learned.model import Model
+from jaxshrink.estimators.table import METHODS
+from jaxshrink.fitting import alarms
 from jaxshrink.fitting.axes import Axes
-from jaxshrink.fitting.checks import check_inputs, check_options
-from jaxshrink.fitting.defects import mend
+from jaxshrink.fitting.checks import Inputs, check_inputs
+from jaxshrink.fitting.constraints import constrain
+from jaxshrink.fitting.covariances import check_count, stand_in_rows
+from jaxshrink.fitting.mending import Mending, announce, mend
+from jaxshrink.fitting.options import check_options
 from jaxshrink.fitting.problem import Problem
-from jaxshrink.fitting.solving import Request, solve
-from jaxshrink.notices import warn
+from jaxshrink.fitting.result import Deferred, Fit
+from jaxshrink.fitting.solving import Request, Solved, solve
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Fit(Estimate):
-    """An `Estimate` of NumPy arrays, with the `method` used and the `reason` for it.
-
-    The two are strings, or arrays of strings with the batch's shape.
-    """
-
-    method: Any = field(default="", metadata={"static": True})
-    reason: Any = field(default="", metadata={"static": True})
+_EAGER_NUMBERS = 2**22  # Covariances larger than this wait until they are read.
+_STATUS_WARNINGS = {
+    Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
+    Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
+    Status.NOT_FINITE: "the estimate is not finite, with status NOT_FINITE",
+    Status.NO_SOLUTION: "the STE does not exist, with status NO_SOLUTION",
+}
 
 
 def fit(
@@ -46,17 +46,21 @@ def fit(
     model: Model | None = None,
     record: bool = False,
     mask: ArrayLike | None = None,
+    remove_mean: bool = False,
+    constraints: ArrayLike | None = None,
+    response: ArrayLike | None = None,
+    empty: str = "auto",
     progress: bool = True,
 ) -> Fit:
     """MVDR weights from data, with every input checked.
 
     Leading axes broadcast as in NumPy, and look directions on the same snapshots share one
     decomposition. It computes in double precision, whatever JAX's setting, unless every input is
-    single. Snapshots of zeros are dropped. Dead channels get zero weight; they, repeated channels,
-    an average reference and the silent problems of a batch each get a warning.
+    single. Snapshots of zeros are dropped. It mends dead and repeated channels, removed components
+    and mixed units, and warns of a DC offset or a signal that is being cancelled.
 
     Args:
-        snapshots: (..., L, N), one snapshot a row. Nothing is centred.
+        snapshots: (..., L, N), one snapshot a row. Rows with masked values are left out.
         steering: (..., N).
         method: "auto" chooses from the data; or name one, such as "s2cm-cv" or "ste-cv2".
         target: (..., N, N) positive definite, to shrink towards. The default is a multiple of I.
@@ -68,6 +72,11 @@ def fit(
         model: for the method "learned".
         record: fill in `.curve` (..., 32), which is NaN where the method has no cost to search.
         mask: (..., L) booleans, True for the snapshots to keep. The others may hold anything.
+        remove_mean: subtract each channel's mean over the kept snapshots.
+        constraints: (..., K, N) vectors cₖ, for which the weights also meet wᴴcₖ = `response`ₖ.
+        response: (K,). The default is zeros, which makes each constraint a null.
+        empty: how to read directions without any power: as "removed" from the data and the signal
+            alike, or as left free by "sources" without noise. "auto" decides, and says how.
         progress: show a progress bar if the fit takes more than a few seconds.
 
     Returns:
@@ -81,42 +90,128 @@ def fit(
     >>> result.weights.shape, str(result.method[0])
     ((3, 20), 'learned')
     """
-    inputs = check_inputs(snapshots, steering, target, mask)
-    options: dict[str, Any] = {"block": block, "loading": loading, "model": model}
-    options |= {"min_white_noise_gain_db": min_white_noise_gain_db}
-    options = {name: value for name, value in options.items() if value is not None}
-    options["persymmetric"] = bool(persymmetric)
-    check_options(method, inputs, options)
-
-    axes = Axes.of(inputs)
-    originals = [p._replace(floor=min_white_noise_gain_db) for p in axes.problems(inputs)]
-    problems = [_prepare(problem, options) for problem in originals]
+    inputs = check_inputs(
+        snapshots, steering, target, mask=mask, constraints=constraints, response=response
+    )
+    given = {"block": block, "loading": loading, "model": model, "persymmetric": persymmetric}
+    options = check_options(
+        method, inputs, empty, min_white_noise_gain_db=min_white_noise_gain_db, **given
+    )
+    mending = Mending(bool(remove_mean), empty, bool(persymmetric), 1 + np.max(block or 1))
     request = Request(method, options, inputs.snapshots.shape[-2:], record, progress=progress)
-    with working_in(inputs.double, "pass single-precision arrays to use the TPU"):
-        solved = solve(originals, problems, request)
-    _report(solved.fields.status, problems, axes)
+    return _fit(inputs, mending, request)
+
+
+def fit_covariance(
+    covariance: ArrayLike,
+    steering: ArrayLike,
+    count: int,
+    method: str = "auto",
+    target: ArrayLike | None = None,
+    *,
+    persymmetric: bool = False,
+    min_white_noise_gain_db: float | None = None,
+    loading: float | None = None,
+    model: Model | None = None,
+    record: bool = False,
+    constraints: ArrayLike | None = None,
+    response: ArrayLike | None = None,
+    empty: str = "auto",
+    progress: bool = True,
+) -> Fit:
+    """`fit` for a sample covariance whose snapshots are gone, as from a correlator.
+
+    Args:
+        covariance: (..., N, N) S = Σ yyᴴ/L, which is `snapshots.T @ snapshots.conj() / L`.
+        steering: (..., N).
+        count: L, the number of independent snapshots in S: about bandwidth × integration time.
+        method: one that needs only S and L: "s2cm-ae", "learned", "oas", "rblw" or "fixed". "auto"
+            takes the first, since S cannot show whether the data suit any other.
+        target: this and the rest are as for `fit`.
+
+    Returns:
+        The same as `fit`.
+
+    >>> sample = snapshots.T @ snapshots.conj() / 40
+    >>> js.fit_covariance(sample, steering, 40).method
+    's2cm-ae'
+    """
+    count = check_count(count)
+    rows = stand_in_rows(covariance, count)
+    if rows.shape[-2] > count:
+        raise ValueError(
+            f"the covariance has a rank above count = {count}, so it averages more snapshots than "
+            "that, or has been regularised; give the sample covariance and its own count"
+        )
+    inputs = check_inputs(
+        rows, steering, target, constraints=constraints, response=response, count=count
+    )
+    name, reason = (
+        ("s2cm-ae", "only a covariance was given") if method == "auto" else (method, "as asked")
+    )
+    given = {"loading": loading, "model": model, "persymmetric": persymmetric}
+    options = check_options(
+        name, inputs, empty, min_white_noise_gain_db=min_white_noise_gain_db, **given
+    )
+    request = Request(name, options, rows.shape[-2:], record, progress=progress, reason=reason)
+    return _fit(inputs, Mending(empty=empty, persymmetric=bool(persymmetric)), request)
+
+
+def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
+    axes = Axes.of(inputs)
+    originals = axes.problems(inputs, request.options.get("min_white_noise_gain_db"))
+    mended = [mend(problem, mending) for problem in originals]
+    if mending.persymmetric and inputs.nulls is not None:
+        mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
+    problems = [problem and constrain(problem) for problem in mended]
+    originals = [
+        one if problem else constrain(one) for one, problem in zip(originals, problems, strict=True)
+    ]
+
+    eager = np.prod(axes.batch) * request.shape[1] ** 2 <= max(
+        _EAGER_NUMBERS, inputs.snapshots.size
+    )
+    solved = _solve(originals, problems, request._replace(covariance=eager), inputs.double)
+    _report(solved, mended, problems, axes)
     fields, *words = jax.tree.map(axes.restore, solved)
+    if not eager:  # The copies keep the result from changing if the user reuses their arrays.
+        saved = jax.tree.map(
+            lambda x: np.copy(x) if isinstance(x, np.ndarray) else x, (originals, problems)
+        )
+        fields = fields._replace(
+            covariance=Deferred(partial(_covariance, *saved, request, inputs.double, axes))
+        )
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
     return Fit(**fields._asdict(), method=method, reason=reason)
 
 
-def _prepare(problem: Problem, options: dict[str, Any]) -> Problem | None:
-    """The problem that an estimator gets, or None if there are too few data."""
-    if len(problem.snapshots) <= np.max(options.get("block", 1)):
-        return None
-    sensors, mended = problem.sensors, mend(problem, options["persymmetric"])
-    if mended is None:
-        return None
-    if mended.floor is not None and mended.floor > 10 * np.log10(sensors) + 1e-9:
-        mended = mended.noting("the channels left cannot reach min_white_noise_gain_db")
-    if mended.blind is not None and mended.blind.any():
-        note = "a steering vector lies where the data are empty, and gets delay-and-sum weights"
-        mended = mended.noting(note)
-    return mended
+def _solve(originals: list, problems: list, request: Request, double: bool) -> Solved:
+    with working_in(double, "pass single-precision arrays to use the TPU"):
+        return solve(originals, problems, request)
 
 
-def _report(status: np.ndarray, problems: Sequence[Problem | None], axes: Axes) -> None:
+def _covariance(originals: list, problems: list, request: Request, double: bool, axes: Axes) -> Any:
+    return axes.restore(_solve(originals, problems, request, double).fields.covariance)
+
+
+def _mirrored(problem: Problem) -> Problem:
+    """Constraints break the array's symmetry, so the mirror images must be added before them."""
+    rows = problem.snapshots
+    pairs = np.stack([rows, rows[:, ::-1].conj()], axis=1).reshape(-1, problem.sensors)
+    return problem._replace(snapshots=pairs, averaged=problem.averaged and 2 * problem.averaged)
+
+
+def _paired(request: Request) -> Request:
+    """The request for `_mirrored` problems, in which a snapshot leaves with its image."""
+    options = request.options | {"persymmetric": False}
+    if METHODS[request.method].takes("block"):
+        options["block"] = tuple(2 * int(length) for length in np.ravel(options.get("block", 1)))
+    return request._replace(options=options, shape=(2 * request.shape[0], request.shape[1]))
+
+
+def _report(solved: Solved, mended: Sequence, problems: Sequence, axes: Axes) -> None:
     """Raise if nothing came of the fit, and otherwise warn of all that needs knowing."""
+    status, weights = solved.fields.status, solved.fields.weights
     if (status == Status.NO_DATA).all():
         raise ValueError(
             "there is nothing to fit: give at least 2 nonzero snapshots, more than block, "
@@ -124,19 +219,18 @@ def _report(status: np.ndarray, problems: Sequence[Problem | None], axes: Axes) 
         )
     if np.isin(status, (Status.NOT_FINITE, Status.NO_SOLUTION)).all():
         raise ValueError("the estimate is not finite; try double precision, or another target")
-    notes: dict[str, list[int]] = defaultdict(list)
-    for index, problem in enumerate(problems):
-        for note in () if problem is None else problem.notes:
-            notes[note].append(index)
-    for code, note in {
-        Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
-        Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
-        Status.NOT_FINITE: "the estimate is not finite, with status NOT_FINITE",
-        Status.NO_SOLUTION: "the STE does not exist, with status NO_SOLUTION",
-    }.items():
-        if (status == code).any():
-            notes[note] = np.flatnonzero((status == code).any(1)).tolist()
-    for note, members in notes.items():
-        names = ", ".join(map(axes.name, sorted(members)[:8]))
-        more = f" and {len(members) - 8} more" if len(members) > 8 else ""
-        warn(f"batch index {names}{more}: {note}" if len(status) > 1 else note)
+    warnings = []
+    for index, (free, problem) in enumerate(zip(mended, problems, strict=True)):
+        texts = [text for code, text in _STATUS_WARNINGS.items() if code in status[index]]
+        if problem is not None:
+            texts = [*problem.warnings, *texts]
+            if np.any(problem.blind):
+                texts += [
+                    "a steering vector lies where the data are empty, and gets delay-and-sum weights"
+                ]
+            if problem.floor is None:
+                texts += alarms.cancelled_signal(free, free.our_weights(weights[index]))
+            elif problem.floor > 10 * np.log10(weights.shape[-1]) + 1e-9:
+                texts += ["the channels and constraints cannot reach min_white_noise_gain_db"]
+        warnings.append(texts)
+    announce(warnings, axes)

@@ -105,7 +105,7 @@ class Padding(NamedTuple):
         if target is not None and problem.sensors < self.sensors:
             target = np.eye(self.sensors, dtype=target.dtype) * np.diagonal(target).mean()
             target[np.ix_(columns, columns)] = problem.target
-        data = Snapshots(rows, np.int32(count), channels)
+        data = Snapshots(rows, np.int32(problem.length), channels)
         return data, steering[0] if self.looks == 1 else steering, target
 
     def _layout(self, total: int, covariance: bool) -> Layout:

@@ -10,30 +10,55 @@ _VISIBLE = 1e-8  # The least share of a look's power that must be left for it to
 class Problem(NamedTuple):
     """MVDR in the n dimensions that are left of the user's N.
 
+    Our weights v are the user's `basis`·v/`units`.
+
     Attributes:
         snapshots: (L, n), those that count.
         steering: (K, n), one look a row.
         target: (n, n), or None.
-        basis: (N, n) the B that turns our weights v into the user's Bv; None while it is I.
+        nulls: (C, n) vectors that the weights must be orthogonal to, or None.
         floor: the least white noise gain in dB for these steering vectors, or None.
+        averaged: if the rows only stand in for a covariance, the number of snapshots behind it.
+        units: (N,) what each channel was divided by, or None.
+        basis: (N, n) with orthonormal columns, or None while it is the identity.
         blind: (K,) the looks that lie wholly in lost directions, or None.
-        notes: what the user should be warned of.
+        warnings: what the user must hear of.
+        remarks: what goes into the fit's `reason`.
     """
 
     snapshots: np.ndarray
     steering: np.ndarray
     target: np.ndarray | None = None
-    basis: np.ndarray | None = None
+    nulls: np.ndarray | None = None
     floor: float | None = None
+    averaged: int | None = None
+    units: np.ndarray | None = None
+    basis: np.ndarray | None = None
     blind: np.ndarray | None = None
-    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()
 
     @property
     def sensors(self) -> int:
         return self.snapshots.shape[1]
 
-    def noting(self, *notes: str) -> "Problem":
-        return self._replace(notes=self.notes + notes)
+    @property
+    def length(self) -> int:
+        """The L of the formulas."""
+        return self.averaged or len(self.snapshots)
+
+    def warning(self, *texts: str) -> "Problem":
+        return self._replace(warnings=self.warnings + texts)
+
+    def remarking(self, text: str) -> "Problem":
+        return self._replace(remarks=(*self.remarks, text))
+
+    def in_units(self, units: np.ndarray) -> "Problem":
+        """The problem with each channel divided by its entry. No basis may have been taken yet."""
+        units = units.astype(self.snapshots.real.dtype)
+        nulls = None if self.nulls is None else self.nulls / units
+        snapshots, steering = self.snapshots / units, self.steering / units
+        return self._replace(snapshots=snapshots, steering=steering, nulls=nulls, units=units)
 
     def within(self, basis: np.ndarray) -> "Problem":
         """The problem whose weights are confined to the orthonormal columns of `basis` (n, n′)."""
@@ -47,15 +72,41 @@ class Problem(NamedTuple):
         return self._replace(
             snapshots=self.snapshots @ basis.conj(),
             steering=np.where(blind[:, None], 1, steering),
-            blind=blind,
-            floor=None if self.floor is None else self.floor + lost_db,
             target=None if self.target is None else basis.conj().T @ self.target @ basis,
+            nulls=None if self.nulls is None else self.nulls @ basis.conj(),
+            floor=None if self.floor is None else self.floor + lost_db,
             basis=basis if self.basis is None else self.basis @ basis,
+            blind=blind,
         )
 
-    def widen(self, covariance: np.ndarray) -> np.ndarray:
+    def users_weights(self, weights: np.ndarray) -> np.ndarray:
+        weights = weights if self.basis is None else weights @ self.basis.T
+        return weights if self.units is None else weights / self.units
+
+    def our_weights(self, weights: np.ndarray) -> np.ndarray:
+        weights = weights if self.units is None else weights * self.units
+        return weights if self.basis is None else weights @ self.basis.conj()
+
+    def users_covariance(self, covariance: np.ndarray) -> np.ndarray:
         """Covariances (..., n, n) on all N channels. Lost directions get the mean eigenvalue."""
-        assert self.basis is not None
-        mean = np.einsum("...ii->...i", covariance).real.mean(-1)[..., None, None]
-        lost = np.eye(len(self.basis), dtype=mean.dtype) - self.basis @ self.basis.conj().T
-        return self.basis @ covariance @ self.basis.conj().T + mean * lost
+        if (basis := self.basis) is not None:
+            mean = np.einsum("...ii->...i", covariance).real.mean(-1)[..., None, None]
+            lost = np.eye(len(basis), dtype=mean.dtype) - basis @ basis.conj().T
+            covariance = basis @ covariance @ basis.conj().T + mean * lost
+        return covariance if self.units is None else covariance * self.units * self.units[:, None]
+
+
+def in_double(array: np.ndarray) -> np.ndarray:
+    """The array in double precision and near 1, so that its squares and their sums are safe."""
+    array = array.astype(np.result_type(array, np.float64))
+    return array / (max(abs(array.real).max(), abs(array.imag).max()) or 1)
+
+
+def principal_axes(snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The min(L, n) eigenvalues of the sample covariance, falling and at any scale, and its axes."""
+    rows = in_double(snapshots)
+    if len(rows) < rows.shape[1]:
+        axes, singular, _ = np.linalg.svd(rows.T, full_matrices=False)
+        return singular**2, axes
+    values, axes = np.linalg.eigh(rows.T @ rows.conj())
+    return np.maximum(values[::-1], 0), axes[:, ::-1]

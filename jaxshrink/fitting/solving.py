@@ -32,6 +32,7 @@ class Request(NamedTuple):
     record: bool = False
     covariance: bool = True
     progress: bool = True
+    reason: str = "as asked"
 
 
 class Solved(NamedTuple):
@@ -87,7 +88,11 @@ def solve(
                     solved.method[cells], solved.reason[cells] = _story(piece, position, request)
                 bar.update(len(piece.indices))
     for index, (original, problem) in enumerate(zip(originals, problems, strict=True)):
-        if problem is not None and problem.blind is not None and problem.basis is not None:
+        if problem is None:
+            continue
+        if problem.remarks:
+            solved.reason[index] += "".join(f"; {remark}" for remark in problem.remarks)
+        if problem.blind is not None and problem.basis is not None:
             blind, reached = problem.blind, problem.basis.any(1)
             solved.fields.weights[index, blind] = delay_and_sum(original.steering[blind])
             solved.fields.status[index, ~original.steering[:, reached].any(1)] = Status.NO_DATA
@@ -124,12 +129,15 @@ def delay_and_sum(steering: np.ndarray) -> np.ndarray:
 
 def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
     """What problems without data get."""
-    steering, (data, _, target, *_) = np.stack([p.steering for p in problems]), problems[0]
-    shape, sensors, real = steering.shape[:2], steering.shape[2], steering.real.dtype
-    matrix = np.result_type(data, real if target is None else target)
+    weights = np.stack([one.users_weights(delay_and_sum(one.steering)) for one in problems])
+    shape, sensors, real = weights.shape[:2], weights.shape[2], weights.real.dtype
+    first = problems[0]
+    matrix = np.result_type(
+        *(a for a in (first.snapshots, first.target, first.nulls) if a is not None)
+    )
     blank = [np.full((*shape, GRID_POINTS), np.nan, real) for _ in range(2 * request.record)]
     fields = Fields(
-        weights=delay_and_sum(steering).astype(np.result_type(matrix, steering)),
+        weights=weights.astype(np.result_type(matrix, weights)),
         covariance=np.zeros((*shape, sensors, sensors), matrix) if request.covariance else None,
         rho=np.ones(shape, real),
         steps=np.zeros(shape, np.int32),
@@ -145,13 +153,14 @@ def _widened(results: Fields, position: int, problem: Problem, padding: Padding)
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
     fields = jax.tree.map(lambda field: field[at], results)
-    if problem.basis is None:
-        return fields
-    columns, covariance = padding.columns(problem), fields.covariance
-    if covariance is not None:
-        covariance = problem.widen(covariance[:, columns[:, None], columns])
+    weights, covariance = fields.weights, fields.covariance
+    if problem.sensors < padding.sensors:
+        columns = padding.columns(problem)
+        weights = weights[:, columns]
+        covariance = None if covariance is None else covariance[:, columns[:, None], columns]
     return fields._replace(
-        weights=fields.weights[:, columns] @ problem.basis.T, covariance=covariance
+        weights=problem.users_weights(weights),
+        covariance=None if covariance is None else problem.users_covariance(covariance),
     )
 
 
@@ -163,6 +172,6 @@ def _enter(solved: Solved, cells: tuple[int, slice], fields: Fields) -> None:
 def _story(piece: dispatch.Piece, position: int, request: Request) -> tuple[str, str]:
     """The method that ran on one item, and why."""
     if piece.choice is None or piece.diagnosis is None:
-        return request.method, "as asked"
+        return request.method, request.reason
     found = auto.Diagnosis(*(field[position] for field in piece.diagnosis))
     return piece.choice.method, auto.explain(found, piece.choice)

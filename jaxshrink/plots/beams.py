@@ -1,6 +1,5 @@
 """What one beamformer does: its pattern, its cost curve, and the spectrum that it sees."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,10 +12,12 @@ from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.snapshots import Block
 from jaxshrink.core.types import Estimate
-from jaxshrink.fitting.fit import fit
+from jaxshrink.fitting.arrays import as_numbers
+from jaxshrink.fitting.spectra import capon_spectrum
 from jaxshrink.plots import style
 
 _AZIMUTH = "Azimuth (degrees)"
+_CAPON = style.look("s2cm-cv")["color"]
 
 
 def _scan(positions: Any, sensors: int, azimuth_deg: Any, wavelength: float, step: float) -> tuple:
@@ -109,19 +110,20 @@ def plot_capon_spectrum(
     azimuth_deg: ArrayLike | None = None,
     wavelength: float = 1.0,
     block: Block = None,
+    subarray: int | None = None,
+    count: int | None = None,
+    remove_mean: bool = False,
     axes: Axes | None = None,
 ) -> Figure:
-    """Plot the Capon spectrum with S²CM-CV tuned for each direction, beside delay-and-sum.
-
-    The power drawn is the held-out one, the least CV cost on the search grid. The usual 1/sᴴR⁻¹s
-    falls to zero with the loading when L < N.
+    """Plot `js.capon_spectrum` against azimuth, beside delay-and-sum.
 
     Args:
-        snapshots: (L, N), one snapshot a row.
+        snapshots: (L, N), one snapshot a row; or with `count`, a covariance (N, N).
         positions: as for `js.steering_vector`. The default is a half-wavelength line.
         azimuth_deg: (A,) the angles to draw.
         wavelength: in the unit of `positions`.
-        block: as for `js.fit`.
+        block: for correlated snapshots, tune as if each run of this many were one.
+        subarray: as for `js.capon_spectrum`, like `count` and `remove_mean`.
         axes: where to draw. The default is a new figure.
 
     Returns:
@@ -129,28 +131,36 @@ def plot_capon_spectrum(
 
     >>> figure = js.plot_capon_spectrum(snapshots)
     """
-    data = np.asarray(snapshots)
+    data = as_numbers("snapshots", snapshots)
     if data.ndim != 2:
         raise ValueError(f"snapshots must have shape (L, N), not {data.shape}")
     figure, axes = style.given_or_new(axes)
     angles, vectors = _scan(positions, data.shape[1], azimuth_deg, wavelength, 0.5)
-    # Scanning a part at a time bounds the covariances that come with the curves.
-    scan = partial(fit, data, method="s2cm-cv", block=block, record=True)
-    parts = np.array_split(vectors, -(-len(vectors) * data.shape[1] ** 2 // 2**24))
-    curves: list[Any] = [scan(part).curve for part in parts if len(part)]
-    capon = np.concatenate([np.nanmin(curve.cost, axis=1) for curve in curves])
-    sample = data.T.astype(complex) @ data.conj() / len(data)
+    rows = data.astype(complex) - (data.mean(0) if remove_mean else 0)
+    sample = rows if count is not None else rows.T @ rows.conj() / len(rows)
+    if block is not None and count is None:
+        capon = capon_spectrum(sample, vectors, subarray, count=max(2, len(rows) // np.min(block)))
+    else:
+        capon = capon_spectrum(data, vectors, subarray, count=count, remove_mean=remove_mean)
     plain = ((vectors.conj() @ sample) * vectors).real.sum(1) / data.shape[1] ** 2
     axes.plot(angles, _decibels(plain), color="0.6", linewidth=1.1, label="Delay-and-sum")
-    axes.plot(
-        angles,
-        _decibels(capon),
-        color=style.look("s2cm-cv")["color"],
-        linewidth=1.1,
-        label="Capon, S²CM-CV",
-    )
+    axes.plot(angles, _decibels(capon), color=_CAPON, linewidth=1.1, label="Capon")
     axes.set(xlabel=_AZIMUTH, ylabel="Output power (dB)", xlim=angles[[0, -1]])
     bottom, top = axes.get_ylim()
     axes.set_ylim(bottom, top + (top - bottom) / 4)  # Room for the legend.
     axes.legend(fontsize=9)
+    return figure
+
+
+def plot_scan(angles: np.ndarray, power: np.ndarray, peaks: np.ndarray, title: str) -> Figure:
+    """A scan's `power` (K,) at `angles` (K,), with the places `peaks` marked."""
+    figure, axes = style.given_or_new(None)
+    level = _decibels(power)
+    axes.plot(angles, level, color=_CAPON, linewidth=1.1, marker="v", markevery=peaks.tolist())
+    for peak in peaks:
+        place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center", "fontsize": 9}
+        axes.annotate(f"{angles[peak]:g}°".replace("-", "−"), (angles[peak], level[peak]), **place)
+    axes.set(xlabel=_AZIMUTH, ylabel="Relative power (dB)", xlim=angles[[0, -1]])
+    axes.margins(y=0.12)
+    axes.set_title(style.plain(title), fontsize=10)
     return figure

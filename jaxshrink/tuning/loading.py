@@ -94,6 +94,10 @@ class Ridge(NamedTuple):
         return resolvent.smooth(*self)
 
 
+def grid_lanes(rows: int) -> int:
+    return max(1, _GRID_NUMBERS // rows)
+
+
 def search(
     criterion: Criterion,
     ridge: Ridge,
@@ -105,7 +109,7 @@ def search(
 ) -> Minimum:
     """The log a on or between the points of `grid` that minimises `criterion`, frozen."""
     criterion, grid = lax.stop_gradient((criterion, grid))
-    at, lanes = ridge.fast(), max(1, _GRID_NUMBERS // len(ridge.rows))
+    at, lanes = ridge.fast(), grid_lanes(len(ridge.rows))
     return minimise(
         lambda x: criterion(at, jnp.exp(x)),
         grid,

@@ -53,11 +53,14 @@ def learned(
     coordinates, nullity = mm(adjoint(vectors), look), sensors - spectrum.rank
     rest = jnp.where(nullity > 0, look - mm(vectors, coordinates), 0)
     counts = jnp.append(live.astype(values.dtype), nullity)
+    # Rows of zeros do not count, unless the rows only stand in for a longer average.
+    length = sample.data.length
+    snapshot_count = jnp.where(length > len(rows), length, live_rows(rows).sum())
     modes = describe(
         jnp.append(values, 0),
         jnp.append(abs2(coordinates), abs2(rest).sum()),
         counts,
-        live_rows(rows).sum(dtype=values.dtype),
+        jnp.asarray(snapshot_count, values.dtype),
         jnp.asarray(not jnp.iscomplexobj(rows), values.dtype),
     )
     logs = model.apply(model.parameters, modes).astype(values.dtype)

@@ -1,4 +1,4 @@
-"""Directions that a recording cannot show: dead channels, repeated ones, an average reference.
+"""Empty directions that have a name: dead channels, repeated ones, an average reference.
 
 The data have no power there, so an MVDR beamformer would put all its gain there and report
 silence. A real signal does not appear there either. `fit` therefore works in what is left.
@@ -95,10 +95,14 @@ def find_defects(snapshots: np.ndarray, target: np.ndarray | None, persymmetric:
     return suspected if explained else found
 
 
-def mend(problem: Problem, persymmetric: bool) -> Problem | None:
-    """The problem without its defects, or None if no channel is left."""
+def rewire(problem: Problem, persymmetric: bool, reading: str) -> Problem | None:
+    """The problem without these defects, or None if no channel is left.
+
+    If the user says that the data are sources without noise, only dead channels are defects.
+    """
     defects = find_defects(problem.snapshots, problem.target, persymmetric)
     if len(defects.dead) == problem.sensors:
         return None
+    defects = Defects(defects.dead) if reading == "sources" else defects
     basis = defects.basis(problem.sensors)
-    return problem if basis is None else problem.within(basis).noting(*defects.notes())
+    return problem if basis is None else problem.within(basis).warning(*defects.notes())

@@ -1,0 +1,113 @@
+"""Every command's flags."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from jaxshrink._version import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="jaxshrink", description="Covariance shrinkage for MVDR beamformers.")
+    parser.add_argument("--version", action="version", version=f"jaxshrink {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+        return parser
+
+    add = command("reproduce", "Redraw the paper's six figures.").add_argument
+    add("--quick", action="store_true", help="use fewer trials and points")
+    add("--out", type=Path, metavar="DIR", help="default: out/paper, or out/quick")
+
+    add = command("sweep", "Run, resume or extend a Monte Carlo sweep.").add_argument
+    add("spec", type=Path, metavar="SPEC.toml")
+    add("--out", type=Path, metavar="DIR", required=True, help="the folder for the results")
+    add("--distributed", action="store_true", help="join the other tasks of a SLURM or TPU job")
+    add("--coordinator", metavar="HOST:PORT", help="without a scheduler: where process 0 listens")
+    add("--processes", type=int, metavar="P", help="with --coordinator: how many there are")
+    add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
+    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
+
+    add = command("check", "Check every method on this device against the CPU.").add_argument
+    add("--trials", type=int, default=256, help="at each of two points; default: 256")
+    add("--methods", nargs="+", metavar="NAME", help="default: all")
+
+    _add_fit(command("fit", "Fit MVDR weights to a recording."))
+    _add_scan(command("scan", "Find the directions of the sources in a recording."))
+
+    add = command("train", "Train the learned model, or resume its training.").add_argument
+    add("--out", type=Path, metavar="DIR", default=Path("out/model"), help="default: out/model")
+    add("--seed", type=int, default=0, help="default: 0, the shipped model's")
+    add("--steps", type=int, help="default: as many as the shipped model had")
+    return parser
+
+
+def _add_files(parser: argparse.ArgumentParser, contents: str) -> None:
+    add = parser.add_argument
+    add(
+        "file",
+        type=Path,
+        metavar="FILE",
+        help=f"{contents}: .npy, .npz, .mat, HDF5, SigMF, WAV, FLAC or CSV",
+    )
+    add("--out", type=Path, metavar="RESULT", required=True, help="an .npz or .mat file")
+    add("--force", action="store_true", help="replace files that exist")
+    add("--plot", type=Path, nargs="?", const=True, metavar="FIGURE", help="default: RESULT.png")
+    add("--key", metavar="NAME", help="the array to take from FILE")
+
+
+def _add_scan(parser: argparse.ArgumentParser) -> None:
+    _add_files(parser, "a recording")
+    add = parser.add_argument
+    add("--positions", type=Path, metavar="FILE", required=True, help="x, y and z of each sensor")
+    add("--positions-key", metavar="NAME", help="the array to take from --positions")
+    either = parser.add_mutually_exclusive_group(required=True).add_argument
+    either("--speed", type=float, metavar="C", help="of the wave, in the positions' unit a second")
+    either("--wavelength", type=float, metavar="W", help="for narrowband samples, with no STFT")
+    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="in Hz, with --speed")
+    add("--rate", type=float, metavar="HZ", help="default: the file's sample rate")
+    add("--centre", type=float, metavar="HZ", help="of complex samples; default: the file's, or 0")
+    add("--elevation", type=float, default=0.0, metavar="DEG", help="of the scan; default: 0")
+    add("--subarray", type=int, metavar="M", help="on a uniform line, smooth for coherent echoes")
+    add("--remove-mean", action="store_true", help="with --wavelength: subtract a DC offset")
+
+
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_files(parser, "snapshots")
+
+    look = parser.add_argument_group("look direction")
+    add = look.add_mutually_exclusive_group(required=True).add_argument
+    add("--steering", type=Path, metavar="FILE", help="a steering vector, or a matrix of them")
+    add("--angle", type=float, metavar="DEG", action="append", help="from broadside; may repeat")
+    add = look.add_argument
+    add("--positions", type=Path, metavar="FILE", help="default: a half-wavelength line")
+    add("--wavelength", type=float, default=1.0, help="in the unit of the positions; default: 1")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", default="auto", metavar="NAME", help="default: auto; or s2cm-cv, ste-cv2, ...")
+    add("--target", type=Path, metavar="FILE", help="a positive-definite matrix to shrink towards")
+    add("--block", type=int, metavar="B", help="leave out B neighbouring snapshots at a time")
+    add("--persymmetric", action="store_true", help="average forward and backward")
+    add("--min-white-noise-gain-db", type=float, metavar="DB", help="guards a signal in the data")
+    add("--constraints", type=Path, metavar="FILE", help="more vectors, one a row, to constrain")
+    add("--response", type=complex, nargs="+", metavar="R", help="to each of them; default: 0")
+    add("--loading", type=float, help="for --method fixed")
+    add("--model", type=Path, metavar="FILE", help="for --method learned")
+
+    add = parser.add_argument_group("reading").add_argument
+    add("--count", type=int, metavar="L", help="FILE is a covariance of this many snapshots")
+    add(
+        "--empty", default="auto", metavar="READING", help="of empty directions: removed or sources"
+    )
+    for name in ("steering", "target", "positions", "constraints"):
+        add(f"--{name}-key", metavar="NAME", help=f"the array to take from --{name}")
+    add("--sensor-axis", type=int, metavar="AXIS", help="default: the one as long as the steering")
+    add("--snapshot-axis", type=int, metavar="AXIS", help="default: the last other axis")
+    add("--remove-mean", action="store_true", help="subtract each channel's mean")

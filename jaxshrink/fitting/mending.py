@@ -1,0 +1,74 @@
+"""The steps from a user's recording to the problem that an estimator gets."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshrink.fitting import alarms
+from jaxshrink.fitting.axes import Axes
+from jaxshrink.fitting.empty import read_empty_directions
+from jaxshrink.fitting.problem import Problem
+from jaxshrink.fitting.units import equalise
+from jaxshrink.fitting.wiring import rewire
+from jaxshrink.notices import warn
+
+
+class Mending(NamedTuple):
+    """The options of `fit` that bear on the data, and the `fewest` snapshots that will do."""
+
+    remove_mean: bool = False
+    empty: str = "auto"
+    persymmetric: bool = False
+    fewest: int = 2
+
+
+def mend(problem: Problem, options: Mending) -> Problem | None:
+    """The problem without its defects, or None if too little is left.
+
+    Forward-backward averaging needs the array to stay symmetric, so it skips the steps that would
+    break that.
+    """
+    if problem.length < options.fewest or not len(problem.snapshots):
+        return None
+    if problem.averaged is None:
+        problem = problem.warning(*alarms.looks_like_a_covariance(problem.snapshots))
+        problem = _centre(problem) if options.remove_mean else problem
+        if not problem.snapshots.any():
+            return None
+    if not options.persymmetric:
+        problem = equalise(problem)
+    if (rewired := rewire(problem, options.persymmetric, options.empty)) is None:
+        return None
+    problem = rewired if options.persymmetric else read_empty_directions(rewired, options.empty)
+    return problem if problem.averaged else _check_mean(problem, options.fewest)
+
+
+def _centre(problem: Problem) -> Problem:
+    rows = problem.snapshots
+    constant = (rows == rows[0]).all(0)  # Round-off must not make a stuck channel seem alive.
+    mean = rows.mean(0, dtype=np.result_type(rows, float)).astype(rows.dtype)
+    return problem._replace(snapshots=rows - np.where(constant, rows[0], mean))
+
+
+def _check_mean(problem: Problem, fewest: int) -> Problem:
+    rows, count = problem.snapshots, problem.length
+    share = alarms.mean_share(rows)
+    if share < 1e-10 and fewest < count <= problem.sensors:
+        # Each centred snapshot is minus the sum of the others, so with L ≤ N leaving one out would
+        # hide nothing. A reflection turns them into L − 1 independent ones with the same scatter.
+        return problem._replace(snapshots=rows[1:] - rows[0] / (count**0.5 + 1))
+    return problem.warning(*alarms.offset(share, count))
+
+
+def announce(warnings: Sequence[Sequence[str]], axes: Axes) -> None:
+    """Give each problem's `warnings`, once for all the problems that share one."""
+    sharing: dict[str, list[int]] = defaultdict(list)
+    for index, texts in enumerate(warnings):
+        for text in texts:
+            sharing[text].append(index)
+    for text, members in sharing.items():
+        names = ", ".join(map(axes.name, members[:8]))
+        more = f" and {len(members) - 8} more" if len(members) > 8 else ""
+        warn(f"batch index {names}{more}: {text}" if len(warnings) > 1 else text)

@@ -1,0 +1,192 @@
+"""From a long multichannel recording to power against azimuth, in bounded memory."""
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import scipy.fft
+from numpy.lib.stride_tricks import sliding_window_view
+
+from jaxshrink.core.geometry import steering_vector
+from jaxshrink.core.precision import working_in
+from jaxshrink.fitting import alarms
+from jaxshrink.fitting.spectra import capon_spectrum
+from jaxshrink.notices import warn
+
+PIECE_NUMBERS = 2**20
+_STEP_DEG = 0.5
+_BINS = 64  # Across the band, where the recording is long enough.
+_FEWEST_FRAMES = 16
+_STEERING_NUMBERS = 2**23
+
+
+class Covariances(NamedTuple):
+    """`matrices` (F, N, N) at the `wavelengths` (F,), each an average of `length` snapshots."""
+
+    matrices: np.ndarray
+    wavelengths: np.ndarray
+    length: int
+
+
+class Sampling(NamedTuple):
+    """A recording's `samples` and their `rate` in Hz. Complex samples have a `centre` frequency."""
+
+    samples: int
+    rate: float
+    centre: float | None
+
+    def frequencies(self, length: int) -> np.ndarray:
+        if self.centre is None:
+            return scipy.fft.rfftfreq(length, 1 / self.rate)
+        return self.centre + scipy.fft.fftfreq(length, 1 / self.rate)
+
+
+def check_positions(positions: np.ndarray) -> np.ndarray:
+    """Positions as (N, 3)."""
+    places = positions[:, None] if positions.ndim == 1 else positions
+    if places.ndim != 2 or places.shape[1] > 3 or len(places) < 2 or np.iscomplexobj(places):
+        raise ValueError(
+            "positions must have a row of up to three real coordinates for each of at least 2 "
+            f"sensors, not the shape {positions.shape}"
+        )
+    places = np.pad(places.astype(float), ((0, 0), (0, 3 - places.shape[1])))
+    if not np.isfinite(places).all() or not np.ptp(places[:, :2], axis=0).any():
+        raise ValueError("positions must be finite, and differ in x or y to tell azimuths apart")
+    return places - places.mean(0)
+
+
+def azimuths(places: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The angles to scan, and whether they close a circle. A line cannot tell front from back."""
+    _, extent, ((x, y), _) = np.linalg.svd(places[:, :2], full_matrices=False)
+    if extent[1] > 1e-4 * extent[0]:
+        return np.arange(-180, 180, _STEP_DEG), True
+    broadside = 90 - (90 - np.degrees(np.arctan2(-y, x)).round(6)) % 180
+    return broadside + np.arange(-90, 90 + _STEP_DEG, _STEP_DEG), False
+
+
+def _frame_length(sampling: Sampling, band: tuple[float, float], crossing: float) -> int:
+    """The STFT's length, for a wave that takes `crossing` seconds to pass the array.
+
+    A delay acts as a phase only within a frame that is several times as long.
+    """
+    samples, rate, _ = sampling
+    wanted = max(rate * _BINS / (band[1] - band[0]), 8 * crossing * rate, 16)
+    length = 2 ** int(np.ceil(np.log2(wanted)))
+    while length > 16 and 2 * samples < (_FEWEST_FRAMES + 1) * length:
+        length //= 2
+    if length < 2 * crossing * rate:
+        warn(
+            f"a wave takes {crossing * rate:.0f} samples to cross the array, and this recording "
+            f"allows frames of only {length}; check the speed and the unit of the positions"
+        )
+    return length
+
+
+def broadband(
+    pieces: Iterable[np.ndarray],
+    sampling: Sampling,
+    band: tuple[float, float],
+    speed: float,
+    places: np.ndarray,
+) -> Covariances:
+    """The covariance in each bin of an STFT that lies within the band."""
+    length = _frame_length(sampling, band, 2 * float(np.linalg.norm(places, axis=1).max()) / speed)
+    frequencies = sampling.frequencies(length)
+    chosen = (frequencies >= band[0]) & (frequencies <= band[1]) & (frequencies > 0)
+    if sampling.centre is None:
+        chosen[-1] = False  # The bin at half the rate is real, and has no direction.
+    if not chosen.any():
+        raise ValueError(
+            f"the band holds none of the recording's frequencies, which run from "
+            f"{frequencies.min():g} to {frequencies.max():g} Hz in steps of "
+            f"{sampling.rate / length:g}; change --band, --rate or --centre"
+        )
+    total, count = 0, 0
+    for spectra in _stft(pieces, length):
+        snapshots = spectra[..., chosen].transpose(2, 0, 1)
+        total, count = total + snapshots.mT @ snapshots.conj(), count + len(spectra)
+    return Covariances(np.asarray(total) / _enough(count), speed / frequencies[chosen], count)
+
+
+def narrowband(pieces: Iterable[np.ndarray], wavelength: float, remove_mean: bool) -> Covariances:
+    """The covariance of the samples themselves; of their analytic signal if they are real."""
+    total, mean, count = 0, 0, 0
+    for piece in _finite(pieces):
+        if not np.iscomplexobj(piece):  # A real wave from one side is also one from the other.
+            piece = scipy.fft.rfft(piece, axis=0, norm="ortho")[1 : (len(piece) + 1) // 2]
+        else:
+            mean = mean + piece.sum(0)
+        total, count = total + piece.T @ piece.conj(), count + len(piece)
+    matrix, offset = np.asarray(total) / _enough(count), np.outer(mean, np.conj(mean)) / count**2
+    if remove_mean:
+        matrix = matrix - offset
+    elif matrix.any():
+        for text in alarms.offset(np.trace(offset).real / np.trace(matrix).real, count):
+            warn(text)
+    return Covariances(matrix[None], np.array([wavelength]), count)
+
+
+def _enough(count: int) -> int:
+    if count < 2:
+        raise ValueError("the recording is too short: it gives fewer than 2 snapshots")
+    return count
+
+
+def _finite(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """The pieces in double precision, checked."""
+    seen = 0
+    for piece in pieces:
+        if not (finite := np.isfinite(piece)).all():
+            sample, channel = np.argwhere(~finite)[0]
+            raise ValueError(
+                f"sample {seen + sample} of channel {channel} is not finite; repair it"
+            )
+        seen += len(piece)
+        yield piece.astype(np.result_type(piece, float), copy=False)
+
+
+def _stft(pieces: Iterable[np.ndarray], length: int) -> Iterator[np.ndarray]:
+    """Spectra (frames, N, bins) under a Hann window at half overlap, across the pieces' joins."""
+    window, hop, rest = np.hanning(length + 1)[:-1], length // 2, None
+    for piece in _finite(pieces):
+        rest = piece if rest is None else np.concatenate([rest, piece])
+        if len(rest) >= length:
+            frames = sliding_window_view(rest, length, axis=0)[::hop]
+            transform = scipy.fft.fft if np.iscomplexobj(rest) else scipy.fft.rfft
+            yield transform((frames - frames.mean(-1, keepdims=True)) * window)
+            rest = rest[len(frames) * hop :]
+
+
+def spectrum(
+    found: Covariances,
+    places: np.ndarray,
+    angles: np.ndarray,
+    elevation: float,
+    subarray: int | None,
+) -> np.ndarray:
+    """The mean of the bins' Capon spectra, each scaled to its own peak so that none dominates."""
+    live = np.flatnonzero(found.matrices.any((1, 2)))
+    if not len(live):
+        raise ValueError("the recording is silent in the band; check the file and --band")
+    total = np.zeros(len(angles))
+    for bins in np.array_split(
+        live, min(len(live), 1 + len(live) * angles.size * len(places) // _STEERING_NUMBERS)
+    ):
+        with working_in(double=True):
+            wavelengths = found.wavelengths[bins, None]
+            looks = np.asarray(
+                jax.jit(steering_vector)(places, angles, elevation, wavelength=wavelengths)
+            )
+        powers = capon_spectrum(found.matrices[bins], looks, subarray, count=found.length)
+        total += (powers / powers.max(1, keepdims=True)).sum(0)
+    return total / total.max()
+
+
+def peaks(power: np.ndarray, circular: bool, most: int = 5) -> np.ndarray:
+    """The places of the highest local maxima within 20 dB of the top, in falling order."""
+    padded = np.pad(power, 1, "wrap") if circular else np.pad(power, 1)
+    tops = np.flatnonzero(
+        (power > padded[:-2]) & (power >= padded[2:]) & (power > power.max() / 100)
+    )
+    return tops[np.argsort(-power[tops])][:most]

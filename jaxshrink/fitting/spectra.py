@@ -1,0 +1,132 @@
+"""`capon_spectrum`: the power that arrives from each direction."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxshrink.batching.layout import local_devices, memory_budget
+from jaxshrink.batching.runner import Job, Runner
+from jaxshrink.core.precision import working_in
+from jaxshrink.estimators.capon import capon_whitener
+from jaxshrink.fitting.arrays import as_numbers
+from jaxshrink.fitting.axes import Axes
+from jaxshrink.fitting.checks import check_inputs
+from jaxshrink.fitting.covariances import check_count, stand_in_rows
+from jaxshrink.fitting.mending import Mending, announce, mend
+from jaxshrink.fitting.options import check_reading
+from jaxshrink.fitting.padding import Padding
+from jaxshrink.fitting.problem import Problem
+
+
+def capon_spectrum(
+    snapshots: ArrayLike,
+    steering: ArrayLike,
+    subarray: int | None = None,
+    *,
+    count: int | None = None,
+    mask: ArrayLike | None = None,
+    remove_mean: bool = False,
+    empty: str = "auto",
+) -> np.ndarray:
+    """The Capon powers 1/sᴴR⁻¹s, where R is the loaded covariance that best predicts unseen data.
+
+    One loading serves all looks. It maximises the leave-one-out Gaussian likelihood, with a free
+    scale, so unlike the loading of `fit` it has no reason to cancel a source. The data are checked
+    and mended as in `fit`.
+
+    Args:
+        snapshots: (..., L, N), one snapshot a row; or with `count`, a covariance (..., N, N).
+        steering: (..., K, N), one look a row.
+        subarray: on a uniform line, average over all runs of this many sensors, forward and
+            backward. That separates coherent echoes, at the resolution of the shorter array.
+        count: the number of independent snapshots that a covariance averages.
+        mask: (..., L) booleans, True for the snapshots to keep.
+        remove_mean: subtract each channel's mean.
+        empty: as for `fit`.
+
+    Returns:
+        (..., K) powers. A source with the response s and the power P at one sensor gives about P.
+
+    >>> angles = np.arange(-90.0, 91)
+    >>> power = js.capon_spectrum(snapshots, js.steering_vector(20, angles))
+    >>> bool(30 <= angles[power.argmax()] <= 70)
+    True
+    """
+    check_reading(empty)
+    if count is not None:
+        if mask is not None or remove_mean:
+            raise ValueError("mask and remove_mean need snapshots, and count says there are none")
+        count = check_count(count)
+        snapshots = stand_in_rows(snapshots, count)
+    looks = as_numbers("steering", steering)
+    fewest = 2 if subarray is None else 1
+    inputs = check_inputs(
+        snapshots, looks, mask=mask, count=count, looks_axis=looks.ndim > 1, fewest=fewest
+    )
+    axes = Axes.of(inputs)
+    originals, shape = axes.problems(inputs), inputs.snapshots.shape[-2:]
+    if subarray is None:
+        problems = [mend(problem, Mending(bool(remove_mean), empty)) for problem in originals]
+    else:
+        _check_subarray(subarray, inputs.steering)
+        problems = [_smoothed(problem, subarray, remove_mean) for problem in originals]
+        shape = subarray, subarray
+    if not (live := [index for index, problem in enumerate(problems) if problem is not None]):
+        raise ValueError("there is nothing to scan: give at least 2 nonzero snapshots")
+    silent = ["silent, so its powers are zero"]
+    announce([silent if problem is None else problem.warnings for problem in problems], axes)
+
+    group: list[Any] = [problems[index] for index in live]
+    padding = Padding.of(shape, 1, pad_rows=True)
+    with working_in(inputs.double, "pass single-precision arrays to use the TPU"):
+        batch = padding.batch(group, len(problems), covariance=True, record=False)
+        task = _by_rows if count is None and subarray is None else _by_spectrum
+        job = Job(task, None, batch.take, batch.layout)
+        roots, scales = Runner(memory_budget(local_devices())).run(job, np.arange(len(group)))
+    powers = np.zeros((len(problems), len(originals[0].steering)))
+    for index, problem, root, scale in zip(live, group, roots, scales, strict=True):
+        image = problem.steering @ root[padding.columns(problem)].conj()
+        image = image.astype(np.result_type(image, float), copy=False)
+        powers[index] = float(scale) ** 2 / np.vecdot(image, image).real
+        if problem.blind is not None:
+            powers[index, problem.blind] = 0
+    return axes.restore(powers)
+
+
+def _by_rows(_: None, item: tuple) -> tuple:
+    return capon_whitener(item[0], leave_one_out=True)
+
+
+def _by_spectrum(_: None, item: tuple) -> tuple:
+    return capon_whitener(item[0], leave_one_out=False)
+
+
+def _check_subarray(subarray: Any, steering: np.ndarray) -> None:
+    sensors = steering.shape[-1]
+    if not isinstance(subarray, numbers.Integral) or not 2 <= int(subarray) <= sensors:
+        raise ValueError(f"subarray must be a whole number from 2 to {sensors}, not {subarray!r}")
+    unit = steering / abs(steering).max(-1, keepdims=True)
+    steps = unit[..., 1:] * unit[..., :-1].conj()
+    if abs(steps - steps[..., :1]).max() > 1e-3 or abs(steps).min() < 0.99:
+        raise ValueError(
+            "subarray needs a uniform line with its sensors in order, on which each steering "
+            "vector advances by one phase from sensor to sensor; these do not"
+        )
+
+
+def _smoothed(problem: Problem, length: int, remove_mean: bool) -> Problem | None:
+    """The problem of the first `length` sensors, with the covariance of all such runs."""
+    rows = problem.snapshots.astype(np.result_type(problem.snapshots, float))
+    rows = rows - rows.mean(0) if remove_mean and len(rows) else rows
+    if not rows.any():
+        return None
+    sample, runs = rows.T @ rows.conj() / problem.length, problem.sensors - length + 1
+    forward = np.mean([sample[at : at + length, at : at + length] for at in range(runs)], axis=0)
+    # Overlapping runs share their noise, so with their mirror images they count about once each.
+    count = check_count(max(2, problem.length * runs))
+    smoothed = stand_in_rows((forward + forward[::-1, ::-1].conj()) / 2, count)
+    return Problem(
+        smoothed.astype(problem.snapshots.dtype), problem.steering[:, :length], averaged=count
+    )

@@ -1,0 +1,50 @@
+"""Sensor types in different units, as in MEG with EEG.
+
+Shrinking towards the identity would drown the type with the smaller numbers. Each type is brought
+to one level instead. Scaling each channel alone would cost up to 1 dB more.
+"""
+
+import numpy as np
+
+from jaxshrink.fitting.problem import Problem, in_double
+
+_JUMP = 4.0  # Sorted amplitudes that differ by this factor belong to different types.
+_LONE_JUMP = 100.0  # The same for a type of one channel, which may only be near a source.
+_FEWEST = 8  # With fewer snapshots, the levels jump by chance.
+
+
+def equalise(problem: Problem) -> Problem:
+    """The problem with each type of sensor at the level of the commonest."""
+    if problem.target is not None or problem.length < _FEWEST:  # A target states the units itself.
+        return problem
+    levels = _rms(problem.snapshots, axis=0)
+    order = np.argsort(levels)[np.count_nonzero(levels == 0) :]
+    groups = np.split(order, 1 + np.flatnonzero(levels[order[1:]] > _JUMP * levels[order[:-1]]))
+    if len(groups) == 1:
+        return problem
+    looks, common, units = (
+        _rms(problem.steering, axis=0),
+        max(groups, key=len),
+        np.ones(len(levels)),
+    )
+    for group in groups:
+        ratio = _rms(levels[group]) / _rms(levels[common])
+        apart = abs(np.log(ratio)) > np.log(_JUMP if len(group) > 1 else _LONE_JUMP)
+        if apart and _steering_follows(ratio, _rms(looks[group]), _rms(looks[common])):
+            units[group] = ratio
+    if (units == 1).all():
+        return problem
+    types = len(np.unique(units))
+    return problem.in_units(units).remarking(f"{types} types of sensor were brought to one level")
+
+
+def _rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """Along axis 0, on a common but arbitrary scale."""
+    return np.sqrt((abs(values if axis is None else in_double(values)) ** 2).mean(axis))
+
+
+def _steering_follows(ratio: np.ndarray, own: np.ndarray, common: np.ndarray) -> bool:
+    """A unit scales the steering vector too. A dead or noisy channel leaves it as it is."""
+    if own == 0 or common == 0:
+        return True
+    return bool(abs(np.log(own / common / ratio)) < abs(np.log(own / common)))
