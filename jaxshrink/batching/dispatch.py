@@ -11,7 +11,7 @@ from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.types import Estimate, Status, Trial
 from jaxshrink.estimators import auto
-from jaxshrink.estimators.table import METHODS, Call
+from jaxshrink.estimators.table import BLENDS, METHODS, Call
 
 _STEP_LIMITS = (16, 48)  # Of the passes before the last. Most fixed points settle in the first.
 
@@ -101,7 +101,7 @@ def _runs_in_passes(batch: Batch, call: Call) -> bool:
 
 def _chosen(call: Call, choice: auto.Choice) -> Call:
     """The call that stands in for `auto`, with those of its options that apply."""
-    method = METHODS[choice.method]
+    method = (METHODS | BLENDS)[choice.method]
     options = call.options | ({} if choice.block is None else {"block": choice.block})
     return Call.of(method, {name: value for name, value in options.items() if method.takes(name)})
 

@@ -19,6 +19,7 @@ from jaxshrink.core.linalg import abs2, gram, peak, rescale
 from jaxshrink.core.problem import Frame, unit_rows
 from jaxshrink.core.snapshots import Block, Data, Parts, admit
 from jaxshrink.core.spectrum import decompose
+from jaxshrink.estimators.blends import RUNS
 from jaxshrink.tuning.loading import loading_for_freedom
 from jaxshrink.tuning.tyler import Balance, live_rows
 
@@ -52,6 +53,8 @@ class Diagnosis(NamedTuple):
 
 
 class Choice(NamedTuple):
+    """The name of a method or of a blend, and the block lengths for it."""
+
     method: str
     block: Block
 
@@ -98,16 +101,13 @@ def diagnose(snapshots: Data, target: ArrayLike | None = None) -> Diagnosis:
 def candidates(options: Mapping[str, Any], has_target: bool) -> list[Choice]:
     """The choices for data that are: plain; unusual; correlated; heavy; heavy and correlated."""
     block = options.get("block")
-    # Quarters leave most of the data to train on, halves also guard against drift, and the two
-    # together are steadier than either.
-    runs = block or (Parts(4), Parts(2))
     plain = "s2cm-cv" if has_target or block or options.get("persymmetric") else "learned"
     return [
         Choice(plain, block),
         Choice("s2cm-cv", block),
-        Choice("s2cm-cv", runs),
-        Choice("ste-cv2", block),
-        Choice("ste-cv2", runs),
+        Choice("s2cm-cv", block) if block else Choice("loadings", RUNS),
+        Choice("models", block),
+        Choice("models", block or RUNS),
     ]
 
 
@@ -117,8 +117,8 @@ def pick(found: Any) -> np.ndarray:
     return np.where(code > 0, code + 1, found.deficient | ~found.familiar)
 
 
-def explain(diagnosis: Diagnosis, choice: Choice) -> str:
-    """Why `auto` chose as it did, in words."""
+def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, str]:
+    """The leading method, and why `auto` chose as it did. `share` is the STE's, in a blend."""
     serial = f"serial correlation of {diagnosis.score:.1f} standard errors"
     texture = f"excess variance of log power {max(diagnosis.texture, 0):.2f}"
     findings = [
@@ -130,4 +130,10 @@ def explain(diagnosis: Diagnosis, choice: Choice) -> str:
     given = choice.block if isinstance(choice.block, tuple) else [choice.block]
     lengths = [-(-diagnosis.kept // n.number) if isinstance(n, Parts) else n for n in given]
     blocks = f", leaving out blocks of {' and '.join(map(str, lengths))}" if choice.block else ""
-    return f"chose {choice.method}{blocks}, because the data show {', '.join(findings)}"
+    method, averaged = choice.method, ""
+    if method == "loadings":
+        method, averaged = "s2cm-cv", "; the weights are averaged with those of leave-one-out"
+    elif method == "models":
+        method = "ste-cv2" if share > 0.5 else "s2cm-cv"
+        averaged = f"; the weights are {share:.0%} ste-cv2 and the rest s2cm-cv, by held-out power and the STE's fit"
+    return method, f"chose {method}{blocks}, because the data show {', '.join(findings)}{averaged}"

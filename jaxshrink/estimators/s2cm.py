@@ -61,9 +61,13 @@ class Sample(NamedTuple):
         points = loading.grid_log_odds(grid, self.amplitude)
         bounds = Range(grid=None if points is None else points - self.unit)
         minimum = loading.choose(criterion, self.ridge, bounds, refine)
-        rho = rho_of(bounds.points(self.ridge.spectrum.values) + self.unit)
-        curve = lax.stop_gradient(Curve(rho, self._in_data_units(minimum.costs)))
+        curve = self.curve(bounds.points(self.ridge.spectrum.values), minimum.costs)
         return self.estimate(minimum.point + self.unit, curve if record else None)
+
+    def curve(self, log_loadings: Array, costs: Array) -> Curve:
+        return lax.stop_gradient(
+            Curve(rho_of(log_loadings + self.unit), self._in_data_units(costs))
+        )
 
     def cost(self, criterion: Criterion, rho: ArrayLike) -> Array:
         """`criterion` at each ρ, as an output power in the data's units."""

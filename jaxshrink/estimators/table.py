@@ -17,6 +17,7 @@ from jaxshrink.estimators.auto import diagnose
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
+from jaxshrink.estimators.blends import blend_loadings, blend_models
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
@@ -164,6 +165,11 @@ METHODS = {
     "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True, direct=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),
 }
+BLENDS = {
+    "loadings": Method(blend_loadings, "Auto", direct=True),
+    "models": Method(blend_models, "Auto"),
+}
+"""What `auto` can choose beside `METHODS`."""
 
 
 def suggestion(word: Any, choices: Iterable[str]) -> str:

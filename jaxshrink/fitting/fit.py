@@ -182,7 +182,7 @@ def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
             covariance=Deferred(partial(_covariance, *saved, request, inputs.double, axes))
         )
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    return Fit(**fields._asdict(), method=method, reason=reason)
+    return Fit(*fields[:-1], method=method, reason=reason)
 
 
 def _solve(originals: list, problems: list, request: Request, double: bool) -> Solved:

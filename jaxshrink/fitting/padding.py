@@ -22,7 +22,7 @@ _MOST_LANES, _MOST_LOOKS, _MOST_BATCHES = 1024, 256, 32
 
 
 class Fields(NamedTuple):
-    """What `fit` keeps of an `Estimate`."""
+    """What `fit` keeps of an `Estimate`. A `Blend`'s share goes into the reason alone."""
 
     weights: Any
     covariance: Any
@@ -31,6 +31,7 @@ class Fields(NamedTuple):
     residual: Any
     status: Any
     curve: Curve | None
+    share: Any = None
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class _Given:
         fields = Fields(
             one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
         )
+        fields = fields._replace(share=getattr(one, "share", jnp.zeros_like(one.rho)))
         return jax.tree.map(lambda field: field[None], fields)
 
 

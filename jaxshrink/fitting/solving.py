@@ -85,7 +85,9 @@ def solve(
                     member, run = divmod(item, padding.runs)
                     cells = members[member], slice(run * padding.looks, (run + 1) * padding.looks)
                     _enter(solved, cells, _widened(piece.results, position, group[member], padding))
-                    solved.method[cells], solved.reason[cells] = _story(piece, position, request)
+                    solved.method[cells], solved.reason[cells] = request.method, request.reason
+                    if piece.choice is not None:
+                        _tell(solved, cells, piece, position)
                 bar.update(len(piece.indices))
     for index, (original, problem) in enumerate(zip(originals, problems, strict=True)):
         if problem is None:
@@ -152,7 +154,7 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
 def _widened(results: Fields, position: int, problem: Problem, padding: Padding) -> Fields:
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
-    fields = jax.tree.map(lambda field: field[at], results)
+    fields = jax.tree.map(lambda field: field[at], results._replace(share=None))
     weights, covariance = fields.weights, fields.covariance
     if problem.sensors < padding.sensors:
         columns = padding.columns(problem)
@@ -169,9 +171,14 @@ def _enter(solved: Solved, cells: tuple[int, slice], fields: Fields) -> None:
         whole[cells] = part[: len(whole[cells])]
 
 
-def _story(piece: dispatch.Piece, position: int, request: Request) -> tuple[str, str]:
-    """The method that ran on one item, and why."""
-    if piece.choice is None or piece.diagnosis is None:
-        return request.method, request.reason
+def _tell(solved: Solved, cells: tuple[int, slice], piece: dispatch.Piece, position: int) -> None:
+    """Enter the method that `auto` chose for each look of one item, and why."""
+    assert piece.choice is not None and piece.diagnosis is not None
     found = auto.Diagnosis(*(field[position] for field in piece.diagnosis))
-    return piece.choice.method, auto.explain(found, piece.choice)
+    shares = piece.results.share[position].ravel()[: len(solved.method[cells])].round(2)
+    for share in np.unique(shares):
+        method, reason = auto.explain(found, piece.choice, share)
+        solved.method[cells][shares == share], solved.reason[cells][shares == share] = (
+            method,
+            reason,
+        )
