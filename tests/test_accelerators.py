@@ -13,7 +13,7 @@ from jaxshrink.batching import dispatch, programs, runner
 from jaxshrink.cli.main import main
 from jaxshrink.core import precision, spectrum
 from jaxshrink.core.precision import double_precision
-from jaxshrink.estimators.table import METHODS
+from jaxshrink.estimators.table import BLENDS, METHODS
 from jaxshrink.sweeps.planning import plan
 from jaxshrink.sweeps.spec import make_spec
 
@@ -88,10 +88,10 @@ def single_trial():
     return js.Trial(y, s, target, target)
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name != "auto"])
+@pytest.mark.parametrize("name", [name for name in METHODS | BLENDS if name != "auto"])
 def test_every_method_lowers_and_keeps_its_precision(name):
     batch = jax.tree.map(lambda array: np.stack([array] * 2), single_trial())
-    function = jax.jit(jax.vmap(METHODS[name].run))
+    function = jax.jit(jax.vmap((METHODS | BLENDS)[name].run))
     types = {str(leaf.dtype) for leaf in jax.tree.leaves(jax.eval_shape(function, batch))}
     assert types == {"complex64", "float32", "int32"}  # Although 64 bits are enabled.
     with double_precision(False):

@@ -1,7 +1,7 @@
 """Methods on a batch of problems. `auto` is resolved here, and stragglers are finished here."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,8 +12,10 @@ from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.types import Estimate, Status, Trial
 from jaxshrink.estimators import auto
 from jaxshrink.estimators.table import BLENDS, METHODS, Call
+from jaxshrink.tuning.fixed_point import Quorum
 
-_STEP_LIMITS = (16, 48)  # Of the passes before the last. Most fixed points settle in the first.
+_SPARE = 1 / 8  # A pass that is not the last ends when only this share of its lanes is busy.
+_EARLY_PASSES = 2
 
 
 class Source(Protocol):
@@ -23,7 +25,7 @@ class Source(Protocol):
         """One problem. Its steering may be (K, N), for looks that share the snapshots."""
 
     def finish(self, trial: Trial, estimates: list[Estimate]) -> Any:
-        """A pytree of arrays (methods, ...), with a field `status`."""
+        """A pytree of arrays (methods, ...), with the fields `status` and `steps`."""
 
 
 class Batch(NamedTuple):
@@ -77,9 +79,19 @@ class _Diagnosing:
         return auto.diagnose(trial.snapshots, trial.target)
 
 
-def estimating(batch: Batch, calls: Sequence[Call]) -> Job:
+def estimating(batch: Batch, calls: Sequence[Call], spare: float = 0.0) -> Job:
+    """The job of these calls. In passes, it leaves up to the share `spare` of a batch unsettled."""
+    calls = [
+        replace(
+            call,
+            traced=call.traced | {"max_steps": Quorum(call.traced["max_steps"], np.float32(spare))},
+        )
+        if _runs_in_passes(batch, call)
+        else call
+        for call in calls
+    ]
     task = _Estimating(batch.source, batch.layout.in_step)
-    return Job(task, (batch.shared, list(calls)), batch.take, batch.layout)
+    return Job(task, (batch.shared, calls), batch.take, batch.layout)
 
 
 def diagnosing(batch: Batch) -> Job:
@@ -160,16 +172,16 @@ def _settle(
 
     A later pass starts its problems afresh, so the results are those of one pass without a break.
     """
-    if _runs_in_passes(batch, calls[0]):
-        (call,) = calls
-        for limit in (limit for limit in _STEP_LIMITS if limit < call.options["max_steps"]):
-            unsettled = [indices[:0]]
-            early = Call.of(call.method, call.options | {"max_steps": limit})
-            for at, got in runner.chunks(estimating(batch, [early]), indices):
-                late = (got.status == Status.MAX_STEPS).reshape(len(at), -1).any(1)
-                unsettled.append(at[late])
-                yield at[~late], _rows(got, ~late)
-            indices = np.concatenate(unsettled)
+    for _ in range(_EARLY_PASSES if _runs_in_passes(batch, calls[0]) else 0):
+        if len(indices) <= batch.layout.narrow().width:
+            break
+        unsettled, limit = [], calls[0].options["max_steps"]
+        for at, got in runner.chunks(estimating(batch, calls, _SPARE), indices):
+            cut_short = (got.status == Status.MAX_STEPS) & (got.steps < limit)
+            late = cut_short.reshape(len(at), -1).any(1)
+            unsettled.append(at[late])
+            yield at[~late], _rows(got, ~late)
+        indices = np.concatenate(unsettled)
     yield from runner.chunks(estimating(batch, calls), indices)
 
 

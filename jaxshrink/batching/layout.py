@@ -9,7 +9,7 @@ import psutil
 
 from jaxshrink.core.precision import default_platform
 
-_NARROWER = 32  # The full width over that of the program for subsets and stragglers.
+_NARROWER = 64  # The full width over that of the program for subsets and stragglers.
 
 
 def padded_size(count: int) -> int:
@@ -60,9 +60,9 @@ class Layout:
 
     def narrow(self) -> "Layout":
         """The layout for what does not fill this one. On a CPU the batches are small already."""
-        if not self.accelerated or self.lanes <= 4:
+        if not self.accelerated or self.lanes <= 2:
             return self
-        return replace(self, lanes=max(4, self.lanes // _NARROWER), batches=_NARROWER)
+        return replace(self, lanes=max(2, self.lanes // _NARROWER), batches=_NARROWER)
 
 
 def local_devices() -> tuple[Any, ...]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxshrink.batching.layout import Layout
+from jaxshrink.tuning.fixed_point import LANES
 
 Task = Callable[[Any, Any], Any]
 """`task(operands, item)` is the work on one problem. Equal tasks share their programs."""
@@ -55,8 +56,8 @@ def loop(task: Task, layout: Layout) -> Any:
     @jax.jit
     def batch(operands: Any, items: Any) -> Any:
         with jax.default_matmul_precision("highest"):  # Users' functions get it too.
-            if layout.lanes > 1:
-                return jax.vmap(task, (None, 0))(operands, items)
+            if layout.lanes > 1 or layout.accelerated:
+                return jax.vmap(task, (None, 0), axis_name=LANES)(operands, items)
             result = task(operands, jax.tree.map(lambda field: field[0], items))
             return jax.tree.map(lambda field: field[None], result)
 

@@ -41,9 +41,8 @@ def run(args: Namespace) -> None:
         args.out, saved | {"format": "jaxshrink-scan", "version": _VERSION}, overwrite=args.force
     )
 
-    print(
-        f"{found.length:,} snapshots of {len(places)} sensors at {len(found.wavelengths)} wavelength(s)"
-    )
+    size = f"{found.length:,} snapshots of {len(places)} sensors"
+    print(f"{size} at {len(found.wavelengths)} wavelength(s)")
     for peak in peaks:
         print(f"peak at {angles[peak]:6.1f} degrees, {10 * math.log10(power[peak]):5.1f} dB")
     if power.min() > 0.8:

@@ -135,5 +135,5 @@ def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, st
         method, averaged = "s2cm-cv", "; the weights are averaged with those of leave-one-out"
     elif method == "models":
         method = "ste-cv2" if share > 0.5 else "s2cm-cv"
-        averaged = f"; the weights are {share:.0%} ste-cv2 and the rest s2cm-cv, by held-out power and the STE's fit"
+        averaged = f"; the weights are {share:.0%} ste-cv2 and the rest s2cm-cv"
     return method, f"chose {method}{blocks}, because the data show {', '.join(findings)}{averaged}"

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import hermitian, peak
+from jaxshrink.core.linalg import epsilon, hermitian, peak
 from jaxshrink.core.problem import Frame, sample_covariance, sample_rows
 from jaxshrink.core.shapes import Matrix, Scalar, Vector
 from jaxshrink.core.snapshots import Block, Data, Snapshots, admit, folds
@@ -45,7 +45,11 @@ class Sample(NamedTuple):
 
     def estimate(self, log_odds: Array, curve: Curve | None = None) -> Estimate:
         """The S²CM beamformer at logit ρ = `log_odds`."""
-        direction = loading.loaded_weights(self.ridge, jnp.exp(log_odds - self.unit))
+        alpha, values = jnp.exp(log_odds - self.unit), self.ridge.spectrum.values
+        if self.data.channels is not None:  # Without loading, round-off in lost channels wins.
+            least = epsilon(values) ** 0.6 * values.min(where=values > 0, initial=jnp.inf)
+            alpha = jnp.where(self.data.channels.all(), alpha, jnp.maximum(alpha, least))
+        direction = loading.loaded_weights(self.ridge, alpha)
         covariance = _mix(self.data, self.target, rho_of(-log_odds), rho_of(log_odds))
         weights = self.frame.weights(direction, self.steering)
         return direct_estimate(weights, covariance, rho_of(log_odds), curve)

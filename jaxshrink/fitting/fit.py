@@ -25,6 +25,7 @@ from jaxshrink.fitting.result import Deferred, Fit
 from jaxshrink.fitting.solving import Request, Solved, solve
 
 _EAGER_NUMBERS = 2**22  # Covariances larger than this wait until they are read.
+_BLIND = "a steering vector lies where the data are empty, and gets delay-and-sum weights"
 _STATUS_WARNINGS = {
     Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
     Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
@@ -225,9 +226,7 @@ def _report(solved: Solved, mended: Sequence, problems: Sequence, axes: Axes) ->
         if problem is not None:
             texts = [*problem.warnings, *texts]
             if np.any(problem.blind):
-                texts += [
-                    "a steering vector lies where the data are empty, and gets delay-and-sum weights"
-                ]
+                texts += [_BLIND]
             if problem.floor is None:
                 texts += alarms.cancelled_signal(free, free.our_weights(weights[index]))
             elif problem.floor > 10 * np.log10(weights.shape[-1]) + 1e-9:

@@ -103,7 +103,7 @@ def in_double(array: np.ndarray) -> np.ndarray:
 
 
 def principal_axes(snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The min(L, n) eigenvalues of the sample covariance, falling and at any scale, and its axes."""
+    """The sample covariance's min(L, n) eigenvalues, falling and at any scale, and its axes."""
     rows = in_double(snapshots)
     if len(rows) < rows.shape[1]:
         axes, singular, _ = np.linalg.svd(rows.T, full_matrices=False)

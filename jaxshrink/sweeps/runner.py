@@ -75,6 +75,8 @@ def sweep(
         remedy = 'set precision = "single" to use the TPU'
         stack.enter_context(working_in(spec.precision == "double", remedy))
         devices = local_devices()
+        hosts.agree({"the platform": devices[0].platform})
+        devices = devices[: hosts.least(len(devices))]
         budget = memory_budget(devices)
         if memory_mb is not None:
             budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)

@@ -106,7 +106,8 @@ class Worker(Watcher):
         while first < stop:
             batches = max(1, int(self._rate.get(programs, 0) * _CHUNK_SECONDS / width))
             count = min(batches * width * processes, stop - first)
-            mine = np.array_split(np.arange(first, first + count), processes)[jax.process_index()]
+            share = -(-count // (width * processes)) * width  # Whole batches, as in one process.
+            mine = np.arange(first, first + count)[jax.process_index() * share :][:share]
             self._began = time.monotonic()
             outcome = self.compute(index, mine)
             outcomes, seconds, stopping = self.meet(outcome, time.monotonic() - self._began)

@@ -42,6 +42,7 @@ MARGIN = 1e-3
 _GLOBAL_STEPS = 12
 # A run that lasts longer has a jumping minimum. Mixing would make it chaotic; half steps do not.
 _SMOOTH_STEPS = 30
+_CLOSE = 1e-3  # After a smaller move the spectrum is updated, to within that move squared.
 
 
 def lowest_log_odds(spectrum: Spectrum, sensors: Count) -> Scalar:
@@ -95,7 +96,7 @@ def _choose(
     """The loading that the criterion picks for these weights, and the ρ that goes with it."""
     criterion, data, steering, grid = frozen
     rows, sensors = tyler.weighted(data.rows, log_weights), data.sensors
-    close = (steps > 0) & (abs(log_weights - last.log_weights).max() < 1e-3)
+    close = (steps > 0) & (abs(log_weights - last.log_weights).max() < _CLOSE)
     follow = jnp.where(steps < _GLOBAL_STEPS, jnp.nan, last.minimum.point)
     spectrum = decompose(rows, data.kept, (last.spectrum, close))
     points = _bounds(spectrum, sensors, grid, accelerate).points(spectrum.values)
@@ -149,7 +150,9 @@ def solve_coupled(
             matrix = covariance(log_weights + choice.log_odds - log_loading, choice.log_odds)
             log = _note(log, steps, rho_of(choice.log_odds), matrix)
         tolerance = _default_tolerance(values, log_loading) if tol is None else tol
-        return Step(move, residual, residual <= tolerance, (choice, log), steps < _SMOOTH_STEPS)
+        moved = abs(log_weights - last.log_weights).max()
+        small = (residual <= tolerance) & ((moved**2 <= tolerance) | (moved >= _CLOSE))
+        return Step(move, residual, small, (choice, log), steps < _SMOOTH_STEPS)
 
     start, log = jnp.full(len(rows), jnp.log(sensors / count)), None  # The paper's start, Σ = T.
     if accelerate:

@@ -13,6 +13,18 @@ from jaxshrink.core.types import Status
 _MEMORY = (
     2  # Past steps that Anderson's method mixes. The moves are too near Newton's to need more.
 )
+LANES = "lanes"
+
+
+class Quorum(NamedTuple):
+    """In place of `max_steps`: also stop when at most `spare` of the lanes of a batch are busy.
+
+    Those get the status MAX_STEPS after fewer `steps` than the limit. The lanes are the `vmap` axis
+    named `LANES`.
+    """
+
+    steps: Any
+    spare: Any
 
 
 class Step(NamedTuple):
@@ -51,12 +63,14 @@ def iterate(
     start: Array,
     aux: Any,
     *,
-    max_steps: int | Array,
+    max_steps: int | Array | Quorum,
     accelerate: bool,
+    solvable: Array | bool = True,
 ) -> Solution:
     """Repeat x ← x + move until the residual is small, not finite, or out of steps.
 
     `evaluate(x, aux, steps)` is given the last evaluation's `aux` and the count of steps before it.
+    A problem that is not `solvable` takes no step.
     """
 
     def advance(state: _State) -> _State:
@@ -77,7 +91,15 @@ def iterate(
         return _State(point, step, state.steps + 1, moves, images)
 
     def unfinished(state: _State) -> Array:
-        return ~state.step.small & jnp.isfinite(state.step.residual) & (state.steps < max_steps)
+        limit = max_steps.steps if isinstance(max_steps, Quorum) else max_steps
+        busy = (
+            ~state.step.small & jnp.isfinite(state.step.residual) & (state.steps < limit) & solvable
+        )
+        if isinstance(max_steps, Quorum):
+            busy &= (lax.pmean(busy.astype(jnp.float32), LANES) > max_steps.spare) | (
+                state.steps == 0
+            )
+        return busy
 
     nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), jnp.array(False), aux)
     past = jnp.zeros((_MEMORY if accelerate else 0, len(start)), start.dtype)

@@ -21,7 +21,7 @@ from jaxshrink.core.shapes import Basis, PerRow, RowMask, Rows, Scalar, Values
 from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.core.types import Status
-from jaxshrink.tuning.fixed_point import Solution, Step, iterate
+from jaxshrink.tuning.fixed_point import Quorum, Solution, Step, iterate
 from jaxshrink.tuning.implicit import root_of
 from jaxshrink.tuning.loading import freedom, loading_for_freedom, rho_of
 
@@ -131,7 +131,7 @@ class Limits(NamedTuple):
     """When a fixed point stops, and how it gets there. `js.ste` describes the three."""
 
     tol: Array | float | None = None
-    max_steps: Array | int = MAX_STEPS
+    max_steps: Array | int | Quorum = MAX_STEPS
     accelerate: bool = True
 
 
@@ -165,8 +165,10 @@ def solve_at_rho(data: Snapshots, log_odds: Scalar, limits: Limits) -> Solution:
             move = levelling(basis, leverage, live) + jnp.clip(scale, -2, 2) * live
         return Step(move, residual, residual <= tolerance)
 
-    start, limit = jnp.zeros(len(rows), rho.dtype), jnp.where(exists, limits.max_steps, 0)
-    solution = iterate(evaluate, start, None, max_steps=limit, accelerate=limits.accelerate)
+    start, (_, max_steps, accelerate) = jnp.zeros(len(rows), rho.dtype), limits
+    solution = iterate(
+        evaluate, start, None, max_steps=max_steps, accelerate=accelerate, solvable=exists
+    )
     sound = jnp.isfinite(values).all() & (spectrum.rank > 0)
     refusal = jnp.where(sound, int(Status.NO_SOLUTION), int(Status.NOT_FINITE))
     return solution._replace(

@@ -75,6 +75,19 @@ def test_dc_offset(run):
     assert_allclose(np.load("b.npz")["weights"], js.fit(Y - Y.mean(0), S).weights, 1e-8)
 
 
+def test_a_covariance_constraints_and_a_wavelength_without_positions(run):
+    np.save("r.npy", ref.sample(Y))
+    np.save("c.npy", Y[:2])
+    said = run(
+        "fit r.npy --count 15 --angle 20 --wavelength 0.1 --constraints c.npy "
+        "--response 0 1j --out a.npz --plot"
+    )
+    look = np.exp(1j * np.pi * np.sin(np.radians(20)) * np.arange(6))
+    assert_allclose(np.vecdot(np.load("a.npz")["weights"], [look, *Y[:2]]), [1, 0, 1j], atol=1e-10)
+    assert "half-wavelength line, whatever" in said and "only a covariance" in said
+    assert_array_equal(js.read("r.npy"), ref.sample(Y))
+
+
 def test_plot_and_no_overwriting(run):
     run("fit y.npy --steering s.npy --out a.npz --plot")
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")

@@ -7,7 +7,13 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxshrink as js
+from jaxshrink.core.snapshots import Runs, admit
+from jaxshrink.estimators import blends
 from jaxshrink.estimators.auto import diagnose
+from jaxshrink.estimators.s2cm import Sample
+
+# Correlated or spiky snapshots can have a large mean by chance.
+pytestmark = pytest.mark.filterwarnings("ignore:.*DC offset")
 
 
 def loss_db(trials, **options):
@@ -31,7 +37,8 @@ def test_symmetric_array():
 
 def test_signal_in_the_snapshots():
     trials = ref.draws(js.scenarios.ula, 40, 150, snr_db=10.0, pointing_error_deg=1.0)
-    assert loss_db(trials, method="s2cm-cv")[0] < -25
+    with pytest.warns(UserWarning, match="wanted signal"):
+        assert loss_db(trials, method="s2cm-cv")[0] < -25
     assert loss_db(trials, min_white_noise_gain_db=12)[0] > -16.5
 
 
@@ -46,6 +53,36 @@ def test_from_gaussian_to_heavy_tails():
     assert loss_db(trials)[0] > loss_db(trials, method="s2cm-cv")[0] - 0.1
 
 
+def test_loud_snapshots_from_their_own_direction_are_not_levelled():
+    """As in speech: the tails are heavy, but the STE would all but ignore the loud source."""
+    rng, losses = np.random.default_rng(0), []
+    paths, s = ref.normal(rng, (40, 9, 6)) * np.array([30, *[1] * 8])[:, None], ref.problem(32)[1]
+    active = np.ones((32, 9)) * (np.arange(9) > 0)
+    active[::8, 0] = 1
+    data = ref.normal(rng, (40, 32, 9)) * active @ paths
+    truths = paths.mT * active.mean(0) @ paths.conj()
+    for method in ("auto", "s2cm-cv", "ste-cv2"):
+        weights = js.fit(data, s, method).weights
+        losses.append(
+            10
+            * np.log10(np.mean([ref.loss(*pair, s) for pair in zip(weights, truths, strict=True)]))
+        )
+    assert losses[0] > losses[1] - 0.2 > losses[2] + 1
+
+
+def test_held_out_powers_equal_refitting():
+    y, s, _ = ref.problem(10)
+    data, look = admit(y, None, s)
+    held_out = jax.jit(
+        lambda: blends._held_out(
+            Sample.of(data, look).ridge, np.log(np.array(0.25)) * jax.numpy.ones(()), Runs(3, 3, 4)
+        )
+    )()
+    literal = ref.cv_cost(y, s, 0.2, ref.scaled_identity(y), 3)
+    unit = np.mean(abs(y) ** 2) / max(abs(s.real).max(), abs(s.imag).max()) ** 2
+    assert_allclose(held_out.sum() * unit, literal, 1e-9)
+
+
 @pytest.mark.parametrize(("count", "real"), [(10, False), (60, True)])
 def test_false_alarms_are_rare(count, real):
     snapshots = ref.draws(js.scenarios.ula, count, 1000).snapshots
@@ -55,12 +92,17 @@ def test_false_alarms_are_rare(count, real):
 
 def test_sweeps_and_fit_make_the_same_choice():
     y, s, truth = ref.problem(32)
-    walk, spiky = y.cumsum(0), y * 10 ** np.random.default_rng(0).normal(size=(32, 1))
-    batch = np.stack([y, walk, spiky])
+    smooth, spiky = (
+        y + np.roll(y, 1, 0) + np.roll(y, 2, 0),
+        y * 10 ** np.random.default_rng(0).normal(size=(32, 1)),
+    )
+    batch = np.stack([y, smooth, spiky])
     result = js.fit(batch, s)
     assert result.method.tolist() == ["learned", "s2cm-cv", "ste-cv2"]
-    direct = js.learned(y, s), js.s2cm_cv(walk, s, block=(8, 16)), js.ste_cv2(spiky, s)
-    assert_allclose([estimate.weights for estimate in direct], result.weights, 1e-7)
+    assert_allclose(result.weights[0], js.learned(y, s).weights, 1e-7)
+    for weights, covariance, data in zip(result.weights, result.covariance, batch, strict=True):
+        assert_allclose(weights, ref.mvdr(covariance, s), 1e-7)
+        assert_allclose(np.trace(covariance), np.trace(ref.sample(data)))  # The data's units.
 
     def scenario(key, snapshots):
         return js.Trial(jax.numpy.asarray(batch)[jax.random.randint(key, (), 0, 3)], s, truth)

@@ -12,7 +12,7 @@ import jaxshrink as js
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.estimators import auto
-from jaxshrink.estimators.table import METHODS
+from jaxshrink.estimators.table import BLENDS, METHODS
 
 Y, S, TARGET = ref.problem(ref.TALL)
 LINE = np.exp(0.5j * np.arange(ref.SENSORS))
@@ -161,7 +161,10 @@ def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
     def everything(rows, kept, steering):
         trial = js.Trial(Snapshots(rows, kept), steering, None)
         choices = auto.candidates({}, False)
-        runs = [METHODS[name].run(trial, **({"block": b} if b else {})) for name, b in choices]
+        runs = [
+            (METHODS | BLENDS)[name].run(trial, **({"block": b} if b else {}))
+            for name, b in choices
+        ]
         return auto.diagnose(trial.snapshots), runs
 
     shapes = jax.ShapeDtypeStruct((10**6, 16), complex), 5, jax.ShapeDtypeStruct((16,), complex)

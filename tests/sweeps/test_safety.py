@@ -57,7 +57,7 @@ def test_a_change_that_shows_only_at_a_later_point_is_caught(tmp_path):
 
 
 def test_another_devices_round_off_is_no_change():
-    """Its float32 draws differ in the last bit, which is 10⁻⁵ of the noise under these interferers."""
+    """Its float32 draws differ in the last bit: 10⁻⁵ of the noise, under these interferers."""
     y, s, truth = ref.draws(js.scenarios.ula, 40, 32)[:3]
     noise = ref.normal(np.random.default_rng(0), y.shape)
 
