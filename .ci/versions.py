@@ -1,4 +1,4 @@
-"""Print the lower `bounds` of the dependencies as exact pins, or the newest `python` to be found."""
+"""Print the lower `bounds` of the dependencies as exact pins, or the newest `python` here."""
 
 import os
 import subprocess

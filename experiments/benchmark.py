@@ -1,6 +1,6 @@
 """Time jaxshrink beside NumPy and scikit-learn, on whatever device JAX finds.
 
-    python experiments/benchmark.py [waiting] [scaling] [fits] [speed] [kernels] [gradients]
+    python experiments/benchmark.py [waiting] [scaling] [fits] [speed] [spectra] [kernels] [gradients]
 
 Contenders take turns, and each reports its median, so a slow spell of the machine hits them alike.
 `waiting` times whole processes; elsewhere compilation is timed apart. The loss beside each time
@@ -214,6 +214,18 @@ def speed() -> None:
     )
 
 
+def spectra() -> None:
+    rng, kind = np.random.default_rng(0), "D" if precision() == "double" else "F"
+    data, looks = numpy_sweeps.normal(rng, 256, 64), np.exp(2j * np.pi * rng.random((10_000, 64)))
+    data, looks = data.astype(kind), looks.astype(kind)
+    jobs: dict[str, Job] = {
+        "ours": partial(js.capon_spectrum, data, looks),
+        "solve": partial(np.linalg.solve, data.T @ data.conj(), looks.T),
+    }
+    (ours, _), (solve, _) = race(jobs).values()
+    print(f"\nCapon spectrum, 10,000 looks, N = 64: {ours * 1e3:.0f} ms, {ours / solve:.2f} solves")
+
+
 def kernels() -> None:
     print("\nEach kernel on one device, as a multiple of its bare factorisation")
     alone = partial(over_batch, devices=jax.devices()[:1])
@@ -310,7 +322,7 @@ def fits() -> None:
 if __name__ == "__main__":
     # Those that start processes go first, before this one has claimed an accelerator.
     APART = waiting, scaling
-    PARTS = {part.__name__: part for part in (*APART, fits, speed, kernels, gradients)}
+    PARTS = {part.__name__: part for part in (*APART, fits, speed, spectra, kernels, gradients)}
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")
     for name, part in PARTS.items():

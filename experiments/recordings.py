@@ -1,19 +1,22 @@
 """Score loading rules on recordings, by the output power that they leave on unseen snapshots.
 
-    python experiments/recordings.py DATA [--more]
+    python experiments/recordings.py DATA [--more | --speech]
 
 DATA holds openradar-mmwave/doppler_example_1.npy and kit-meg/test_Ykgw.mat; docs/results.md has
 their origins. The regret is the held-out power in dB above that of the best of 89 diagonal
 loadings, averaged over training windows. --more scores other bins, looks and channels instead.
+--speech gives the output SNR on speech-4ch/spk.wav and nn.wav, trained on each half in turn.
 """
 
 import argparse
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
+import scipy.signal
 
 import jaxshrink as js
 
@@ -78,11 +81,39 @@ def regrets(rows: np.ndarray, steering: np.ndarray, count: int, starts: range) -
     }
 
 
+def speech(folder: Path) -> None:
+    talk, noise = (
+        scipy.signal.stft(js.read(folder / "speech-4ch" / name).T, nperseg=512)[2].transpose(
+            1, 2, 0
+        )[1:-1]
+        for name in ("spk.wav", "nn.wav")
+    )
+    for name, wanted, other in (("speech in noise", talk, noise), ("roles swapped", noise, talk)):
+        path, half = np.linalg.eigh(wanted.mT @ wanted.conj())[1][..., -1], other.shape[1] // 2
+        halves = slice(half), slice(half, 2 * half)
+        for train, test in (halves, halves[::-1]):
+            print(f"{name:<16}", end="")
+            for method in ("s2cm-cv", "ste-cv2", "auto"):
+                weights = js.fit(other[:, train], path / path[:, :1], method).weights.conj()[
+                    ..., None
+                ]
+                passed, left = (
+                    (abs(part[:, test] @ weights) ** 2).sum() for part in (wanted, other)
+                )
+                print(f"  {method} {10 * np.log10(passed / left):6.2f} dB", end="")
+            print(flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--more", action="store_true")
+    parser.add_argument("--speech", action="store_true")
     args = parser.parse_args()
+    js.configure()
+    warnings.simplefilter("ignore", UserWarning)  # Still clutter, for one, has a large mean.
+    if args.speech:
+        return speech(args.data)
     print(f"{'regret in dB':<28}", *(f"{name:>10}" for name in rules(1, 1)))
     table = []
     try:

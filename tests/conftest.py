@@ -26,6 +26,9 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
+from jaxshrink.batching.layout import Layout
+from jaxshrink.batching.runner import Job, Runner
+
 
 @pytest.fixture
 def accelerator(monkeypatch):
@@ -36,6 +39,9 @@ def accelerator(monkeypatch):
 @pytest.fixture
 def compilations():
     """The names of the programs that are compiled during the test, in any thread."""
+    # The first program of a process may take several attempts, to find XLA's options.
+    job = Job(jax.numpy.add, 1.0, lambda indices: indices, Layout(tuple(jax.devices()), 1, 1, True))
+    Runner(10**6).await_program(job)
     names = []
 
     def listen(event, duration, fun_name="", **_):

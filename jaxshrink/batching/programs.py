@@ -36,6 +36,7 @@ _ONE_THREAD_EACH = {
 }
 _KEPT = 128
 _programs: OrderedDict[tuple, Future] = OrderedDict()
+_unknown: set[str] = set()
 _lock = threading.Lock()
 
 
@@ -124,18 +125,21 @@ def _compile(lowered: Any, layout: Layout) -> Program:
     options: dict[str, Any] = {}
     if layout.devices[0].platform == "cpu":
         options = _CPU_OPTIONS | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
-    users = os.environ.get("XLA_FLAGS", "")
-    call = _with_known(lowered, {key: value for key, value in options.items() if key not in users})
+    call = _with_known(lowered, options)
     figures, parts = call.memory_analysis(), ("temp", "argument", "output")
     return Program(call, sum(getattr(figures, f"{part}_size_in_bytes", 0) for part in parts))
 
 
 def _with_known(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile with those options that this release of XLA has."""
+    """Compile with those options that this release of XLA has, and that the user has not set."""
+    users = os.environ.get("XLA_FLAGS", "")
+    options = {
+        key: value for key, value in options.items() if key not in users and key not in _unknown
+    }
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
-        known = {key: value for key, value in options.items() if key not in str(error)}
-        if known == options:
+        if not (refused := {key for key in options if key in str(error)}):
             raise
-        return _with_known(lowered, known)
+        _unknown.update(refused)
+        return _with_known(lowered, options)

@@ -35,6 +35,7 @@ def run(args: Namespace) -> None:
         "constraints": constraints,
         "model": args.model and Model.load(args.model),
     }
+    solve: Callable[..., Fit]
     if args.count is None:
         data, steering = _arrange(args, data, steering, positions)
         solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)

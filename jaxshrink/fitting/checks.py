@@ -31,8 +31,8 @@ class Inputs(NamedTuple):
     @property
     def data_batch(self) -> tuple[int, ...]:
         """The leading axes along which more changes than the look direction."""
-        leading = [np.shape(array)[:-2] for array in (self.snapshots, self.target, self.nulls)]
-        return np.broadcast_shapes(*leading, np.shape(self.mask)[:-1])
+        leading = [a.shape[:-2] for a in (self.snapshots, self.target, self.nulls) if a is not None]
+        return np.broadcast_shapes(*leading, () if self.mask is None else self.mask.shape[:-1])
 
     @property
     def double(self) -> bool:
@@ -51,8 +51,11 @@ def check_inputs(
     looks_axis: bool = False,
     fewest: int = 2,
 ) -> Inputs:
-    """`count` marks rows that stand in for a covariance. `looks_axis` says that the steering has a
-    last leading axis which the other arrays lack."""
+    """The user's arrays, checked.
+
+    `count` marks rows that stand in for a covariance. `looks_axis` says that the steering has a
+    last leading axis which the other arrays lack.
+    """
     data, gaps = with_gaps("snapshots", snapshots)
     others = {"steering": steering, "target": target, "constraints": constraints}
     arrays = {"snapshots": data} | {
@@ -162,7 +165,7 @@ def _largest(array: np.ndarray) -> float:
     return max(max(float(part.max()), -float(part.min())) for part in parts)
 
 
-def _first(mask: np.ndarray) -> tuple[int, ...]:
+def _first(mask: Any) -> tuple[int, ...]:
     return tuple(np.argwhere(mask)[0].tolist())
 
 

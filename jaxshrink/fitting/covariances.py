@@ -38,7 +38,7 @@ def stand_in_rows(covariance: Any, count: int) -> np.ndarray:
     if (sensors := matrix.shape[-1]) > MAX_SENSORS or matrix.size > MAX_NUMBERS:
         raise ValueError(f"a covariance of shape {matrix.shape} is past the limit; split it")
     check_finite("covariance", matrix)
-    kind = np.result_type(matrix, np.float32) if matrix.dtype.kind in "fc" else np.dtype(float)
+    kind: Any = np.result_type(matrix, np.float32) if matrix.dtype.kind in "fc" else np.dtype(float)
     matrix = matrix.astype(np.result_type(kind, float))
 
     # On a unit diagonal, sensors in different units are all resolved.

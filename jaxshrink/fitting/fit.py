@@ -1,8 +1,8 @@
 """`fit` and `fit_covariance`: the checked way from a recording to weights."""
 
-from collections.abc import Sequence
-from functools import partial
-from typing import Any
+import copy
+import math
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,28 +10,20 @@ from numpy.typing import ArrayLike
 
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.snapshots import Block
-from jaxshrink.core.types import Status
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.table import METHODS
-from jaxshrink.fitting import alarms
 from jaxshrink.fitting.axes import Axes
 from jaxshrink.fitting.checks import Inputs, check_inputs
 from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.covariances import check_count, stand_in_rows
-from jaxshrink.fitting.mending import Mending, announce, mend
+from jaxshrink.fitting.mending import Mending, mend
 from jaxshrink.fitting.options import check_options
 from jaxshrink.fitting.problem import Problem
+from jaxshrink.fitting.report import report
 from jaxshrink.fitting.result import Deferred, Fit
 from jaxshrink.fitting.solving import Request, Solved, solve
 
 _EAGER_NUMBERS = 2**22  # Covariances larger than this wait until they are read.
-_BLIND = "a steering vector lies where the data are empty, and gets delay-and-sum weights"
-_STATUS_WARNINGS = {
-    Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
-    Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
-    Status.NOT_FINITE: "the estimate is not finite, with status NOT_FINITE",
-    Status.NO_SOLUTION: "the STE does not exist, with status NO_SOLUTION",
-}
 
 
 def fit(
@@ -98,7 +90,7 @@ def fit(
     options = check_options(
         method, inputs, empty, min_white_noise_gain_db=min_white_noise_gain_db, **given
     )
-    mending = Mending(bool(remove_mean), empty, bool(persymmetric), 1 + np.max(block or 1))
+    mending = Mending(bool(remove_mean), empty, bool(persymmetric), 1 + np.array(block or 1).max())
     request = Request(method, options, inputs.snapshots.shape[-2:], record, progress=progress)
     return _fit(inputs, mending, request)
 
@@ -165,34 +157,36 @@ def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
     if mending.persymmetric and inputs.nulls is not None:
         mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
     problems = [problem and constrain(problem) for problem in mended]
-    originals = [
-        one if problem else constrain(one) for one, problem in zip(originals, problems, strict=True)
-    ]
+    work = _Work(originals, problems, request, inputs.double, axes)
 
-    eager = np.prod(axes.batch) * request.shape[1] ** 2 <= max(
+    eager = math.prod(axes.batch) * request.shape[1] ** 2 <= max(
         _EAGER_NUMBERS, inputs.snapshots.size
     )
-    solved = _solve(originals, problems, request._replace(covariance=eager), inputs.double)
-    _report(solved, mended, problems, axes)
+    solved = work.solve(covariance=eager)
+    report(solved, mended, problems, axes)
     fields, *words = jax.tree.map(axes.restore, solved)
-    if not eager:  # The copies keep the result from changing if the user reuses their arrays.
-        saved = jax.tree.map(
-            lambda x: np.copy(x) if isinstance(x, np.ndarray) else x, (originals, problems)
-        )
-        fields = fields._replace(
-            covariance=Deferred(partial(_covariance, *saved, request, inputs.double, axes))
-        )
+    if not eager:  # The copy keeps the result from changing if the user reuses their arrays.
+        fields = fields._replace(covariance=Deferred(copy.deepcopy(work).covariance))
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    return Fit(*fields[:-1], method=method, reason=reason)
+    values = {name: value for name, value in fields._asdict().items() if name != "share"}
+    return Fit(**values, method=method, reason=reason)
 
 
-def _solve(originals: list, problems: list, request: Request, double: bool) -> Solved:
-    with working_in(double, "pass single-precision arrays to use the TPU"):
-        return solve(originals, problems, request)
+class _Work(NamedTuple):
+    originals: list[Problem]
+    problems: list[Problem | None]
+    request: Request
+    double: bool
+    axes: Axes
 
+    def solve(self, covariance: bool) -> Solved:
+        with working_in(self.double, "pass single-precision arrays to use the TPU"):
+            return solve(
+                self.originals, self.problems, self.request._replace(covariance=covariance)
+            )
 
-def _covariance(originals: list, problems: list, request: Request, double: bool, axes: Axes) -> Any:
-    return axes.restore(_solve(originals, problems, request, double).fields.covariance)
+    def covariance(self) -> np.ndarray:
+        return self.axes.restore(self.solve(covariance=True).fields.covariance)
 
 
 def _mirrored(problem: Problem) -> Problem:
@@ -208,28 +202,3 @@ def _paired(request: Request) -> Request:
     if METHODS[request.method].takes("block"):
         options["block"] = tuple(2 * int(length) for length in np.ravel(options.get("block", 1)))
     return request._replace(options=options, shape=(2 * request.shape[0], request.shape[1]))
-
-
-def _report(solved: Solved, mended: Sequence, problems: Sequence, axes: Axes) -> None:
-    """Raise if nothing came of the fit, and otherwise warn of all that needs knowing."""
-    status, weights = solved.fields.status, solved.fields.weights
-    if (status == Status.NO_DATA).all():
-        raise ValueError(
-            "there is nothing to fit: give at least 2 nonzero snapshots, more than block, "
-            "and a steering vector that reaches a live channel"
-        )
-    if np.isin(status, (Status.NOT_FINITE, Status.NO_SOLUTION)).all():
-        raise ValueError("the estimate is not finite; try double precision, or another target")
-    warnings = []
-    for index, (free, problem) in enumerate(zip(mended, problems, strict=True)):
-        texts = [text for code, text in _STATUS_WARNINGS.items() if code in status[index]]
-        if problem is not None:
-            texts = [*problem.warnings, *texts]
-            if np.any(problem.blind):
-                texts += [_BLIND]
-            if problem.floor is None:
-                texts += alarms.cancelled_signal(free, free.our_weights(weights[index]))
-            elif problem.floor > 10 * np.log10(weights.shape[-1]) + 1e-9:
-                texts += ["the channels and constraints cannot reach min_white_noise_gain_db"]
-        warnings.append(texts)
-    announce(warnings, axes)

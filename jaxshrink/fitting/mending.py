@@ -1,18 +1,14 @@
 """The steps from a user's recording to the problem that an estimator gets."""
 
-from collections import defaultdict
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxshrink.fitting import alarms
-from jaxshrink.fitting.axes import Axes
 from jaxshrink.fitting.empty import read_empty_directions
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.units import equalise
 from jaxshrink.fitting.wiring import rewire
-from jaxshrink.notices import warn
 
 
 class Mending(NamedTuple):
@@ -60,15 +56,3 @@ def _check_mean(problem: Problem, fewest: int) -> Problem:
         # hide nothing. A reflection turns them into L − 1 independent ones with the same scatter.
         return problem._replace(snapshots=rows[1:] - rows[0] / (count**0.5 + 1))
     return problem.warning(*alarms.offset(share, count))
-
-
-def announce(warnings: Sequence[Sequence[str]], axes: Axes) -> None:
-    """Give each problem's `warnings`, once for all the problems that share one."""
-    sharing: dict[str, list[int]] = defaultdict(list)
-    for index, texts in enumerate(warnings):
-        for text in texts:
-            sharing[text].append(index)
-    for text, members in sharing.items():
-        names = ", ".join(map(axes.name, members[:8]))
-        more = f" and {len(members) - 8} more" if len(members) > 8 else ""
-        warn(f"batch index {names}{more}: {text}" if len(warnings) > 1 else text)

@@ -16,6 +16,7 @@ from jaxshrink.batching.runner import Runner, Watcher
 from jaxshrink.core.types import Curve, Status
 from jaxshrink.estimators import auto
 from jaxshrink.estimators.table import METHODS, Call
+from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.padding import Fields, Padding
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.loading import GRID_POINTS
@@ -56,7 +57,10 @@ def solve(
     originals: Sequence[Problem], problems: Sequence[Problem | None], request: Request
 ) -> Solved:
     """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights."""
-    solved = _without_data(originals, request)
+    fallbacks = [
+        one if fitted else constrain(one) for one, fitted in zip(originals, problems, strict=True)
+    ]
+    solved = _without_data(fallbacks, request)
     by_floor: dict[float | None, list[int]] = defaultdict(list)  # Lost channels move the floor.
     for index, problem in enumerate(problems):
         if problem is not None:

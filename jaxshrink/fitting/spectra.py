@@ -14,10 +14,11 @@ from jaxshrink.fitting.arrays import as_numbers
 from jaxshrink.fitting.axes import Axes
 from jaxshrink.fitting.checks import check_inputs
 from jaxshrink.fitting.covariances import check_count, stand_in_rows
-from jaxshrink.fitting.mending import Mending, announce, mend
+from jaxshrink.fitting.mending import Mending, mend
 from jaxshrink.fitting.options import check_reading
 from jaxshrink.fitting.padding import Padding
 from jaxshrink.fitting.problem import Problem
+from jaxshrink.fitting.report import announce
 
 
 def capon_spectrum(

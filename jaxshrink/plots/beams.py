@@ -139,7 +139,9 @@ def plot_capon_spectrum(
     rows = data.astype(complex) - (data.mean(0) if remove_mean else 0)
     sample = rows if count is not None else rows.T @ rows.conj() / len(rows)
     if block is not None and count is None:
-        capon = capon_spectrum(sample, vectors, subarray, count=max(2, len(rows) // np.min(block)))
+        capon = capon_spectrum(
+            sample, vectors, subarray, count=max(2, len(rows) // np.array(block).min())
+        )
     else:
         capon = capon_spectrum(data, vectors, subarray, count=count, remove_mean=remove_mean)
     plain = ((vectors.conj() @ sample) * vectors).real.sum(1) / data.shape[1] ** 2
@@ -158,7 +160,12 @@ def plot_scan(angles: np.ndarray, power: np.ndarray, peaks: np.ndarray, title: s
     level = _decibels(power)
     axes.plot(angles, level, color=_CAPON, linewidth=1.1, marker="v", markevery=peaks.tolist())
     for peak in peaks:
-        place = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center", "fontsize": 9}
+        place: Any = {
+            "xytext": (0, 6),
+            "textcoords": "offset points",
+            "ha": "center",
+            "fontsize": 9,
+        }
         axes.annotate(f"{angles[peak]:g}°".replace("-", "−"), (angles[peak], level[peak]), **place)
     axes.set(xlabel=_AZIMUTH, ylabel="Relative power (dB)", xlim=angles[[0, -1]])
     axes.margins(y=0.12)

@@ -57,7 +57,8 @@ def _normal_parts(key: Array, shape: tuple[int, ...], first: Any = 0) -> Array:
     # A counter gives two words. Computing each twice and selecting vectorises; joining does not.
     place, width = jnp.arange(2 * math.prod(shape), dtype=jnp.uint32), shape[-1]
     counters = place // (2 * width) * width + place % width + jnp.asarray(first, jnp.uint32)
-    words = jnp.where(place // width % 2 == 0, *threefry(key, counters, 0 * counters))
+    real, imag = threefry(key, counters, 0 * counters)
+    words = jnp.where(place // width % 2 == 0, real, imag)
     # An odd multiple of 2⁻²⁴ in (−1, 1), whose inverse error function has variance ½.
     uniform = ((words.view(jnp.int32) >> 7) | 1).astype(jnp.float32) * 2.0**-24
     normal = lax.optimization_barrier(lax.erf_inv(uniform))  # One flat loop vectorises best.

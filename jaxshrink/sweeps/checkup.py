@@ -36,7 +36,7 @@ def examine(method: str, trials: int) -> Iterator[Finding]:
 
     def timed(precision: str) -> tuple[Results, float]:
         began = time.perf_counter()
-        settings = {"trials": trials, "precision": precision, "progress": False}
+        settings: Any = {"trials": trials, "precision": precision, "progress": False}
         return sweep("ula", methods=[method], **SCENE, **settings), time.perf_counter() - began
 
     reference = None

@@ -11,7 +11,6 @@ from jaxshrink.batching import runner
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.runner import Job, Runner
 
-pytestmark = pytest.mark.usefixtures("compiled_as_for_users")
 VALUES = np.random.default_rng(0).normal(size=(100, 64))
 
 
@@ -85,7 +84,7 @@ def test_running_out_of_memory_halves_the_batch(monkeypatch):
     [
         ("ste-cv2", "stap", {"snapshots": 16, "trials": 512}),
         (
-            "auto",
+            {"name": "auto", "block": 1},
             "ula",
             {"snapshots": 16, "trials": 256, "parameters": {"sensors": 6, "texture_shape": 2}},
         ),
@@ -100,7 +99,7 @@ def test_no_lane_waits_long_and_the_layouts_agree(method, scenario, settings, ca
 
     settled = (on_cpu.status == 0).values
     assert_array_equal(wide.status, on_cpu.status)
-    assert_allclose(wide.loss.values[settled], on_cpu.loss.values[settled], 1e-7)
+    assert_allclose(wide.loss.values[settled], on_cpu.loss.values[settled], 1e-5)  # float32 draws
     done = 0
     for layout, indices, results in calls:
         if hasattr(results, "steps"):  # Each batch runs as long as its slowest lane, in all lanes.

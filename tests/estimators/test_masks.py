@@ -67,7 +67,6 @@ def test_every_estimator(name):
         (7, False, ROWS),
     ],
 )
-@pytest.mark.core
 def test_the_cv_cost_equals_refitting_for_every_count(block, persymmetric, rows):
     for count in range(block + 1, rows + 1):
         y, s, target = ref.problem(count)
@@ -81,6 +80,7 @@ def test_the_cv_cost_equals_refitting_for_every_count(block, persymmetric, rows)
         assert_allclose(cost, literal, 1e-8)
 
 
+@pytest.mark.core
 def test_the_other_functions_equal_their_definitions_for_every_count(compilations):
     for count in range(2, ROWS + 1):
         y, s, target = ref.problem(count, real=True)

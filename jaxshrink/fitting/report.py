@@ -1,0 +1,60 @@
+"""What the user is told once the work is done."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxshrink.core.types import Status
+from jaxshrink.fitting import alarms
+from jaxshrink.fitting.axes import Axes
+from jaxshrink.fitting.solving import Solved
+from jaxshrink.notices import warn
+
+_BLIND = "a steering vector lies where the data are empty, and gets delay-and-sum weights"
+_STATUS_WARNINGS = {
+    Status.NO_DATA: "silent, so the weights are delay-and-sum, with status NO_DATA",
+    Status.MAX_STEPS: "the fixed point ran out of steps; the result is its last iterate",
+    Status.NOT_FINITE: "the estimate is not finite, with status NOT_FINITE",
+    Status.NO_SOLUTION: "the STE does not exist, with status NO_SOLUTION",
+}
+
+
+def report(solved: Solved, mended: Sequence, problems: Sequence, axes: Axes) -> None:
+    """Raise if nothing came of the fit, and otherwise warn of all that needs knowing.
+
+    `mended` are the `problems` before their constraints.
+    """
+    status, weights = solved.fields.status, solved.fields.weights
+    if (status == Status.NO_DATA).all():
+        raise ValueError(
+            "there is nothing to fit: give at least 2 nonzero snapshots, more than block, "
+            "and a steering vector that reaches a live channel"
+        )
+    if np.isin(status, (Status.NOT_FINITE, Status.NO_SOLUTION)).all():
+        raise ValueError("the estimate is not finite; try double precision, or another target")
+    warnings = []
+    for index, (free, problem) in enumerate(zip(mended, problems, strict=True)):
+        texts = [text for code, text in _STATUS_WARNINGS.items() if code in status[index]]
+        if problem is not None:
+            texts = [*problem.warnings, *texts]
+            if np.any(problem.blind):
+                texts += [_BLIND]
+            if problem.floor is None:
+                texts += alarms.cancelled_signal(free, free.our_weights(weights[index]))
+            elif problem.floor > 10 * np.log10(weights.shape[-1]) + 1e-9:
+                texts += ["the channels and constraints cannot reach min_white_noise_gain_db"]
+        warnings.append(texts)
+    announce(warnings, axes)
+
+
+def announce(warnings: Sequence[Sequence[str]], axes: Axes) -> None:
+    """Give each problem's `warnings`, once for all the problems that share one."""
+    sharing: dict[str, list[int]] = defaultdict(list)
+    for index, texts in enumerate(warnings):
+        for text in texts:
+            sharing[text].append(index)
+    for text, members in sharing.items():
+        names = ", ".join(map(axes.name, members[:8]))
+        more = f" and {len(members) - 8} more" if len(members) > 8 else ""
+        warn(f"batch index {names}{more}: {text}" if len(warnings) > 1 else text)
