@@ -1,6 +1,8 @@
 """Time jaxshrink beside NumPy and scikit-learn, on whatever device JAX finds.
 
-    python experiments/benchmark.py [waiting] [scaling] [fits] [speed] [spectra] [kernels] [gradients]
+    python experiments/benchmark.py [PART ...]
+
+The parts are waiting, scaling, fits, speed, spectra, kernels and gradients.
 
 Contenders take turns, and each reports its median, so a slow spell of the machine hits them alike.
 `waiting` times whole processes; elsewhere compilation is timed apart. The loss beside each time
