@@ -156,8 +156,8 @@ def estimate(
         subsets: dict[auto.Choice, list[int]] = {}
         for position, pick in enumerate(picks):
             subsets.setdefault(candidates[pick], []).append(position)
-        for choice in subsets:
-            runner.prepare(estimating(batch, [_chosen(group[0], choice)]))
+        for choice, positions in subsets.items():
+            runner.prepare(estimating(batch, [_chosen(group[0], choice)]), len(positions))
         for choice, positions in subsets.items():
             chosen = [_chosen(group[0], choice)]
             for at, got in _settle(runner, batch, chosen, indices[positions]):

@@ -29,7 +29,7 @@ class Watcher:
     """Hears how a run is going. It may raise to stop the run."""
 
     def compiling(self, active: bool) -> None:
-        """Called with True several times a second during a wait, and then once with False."""
+        """Called with True each second during a wait, and then once with False."""
 
     def ran(self, layout: Layout, indices: np.ndarray, results: Any) -> None:
         """Called after each chunk."""
@@ -42,8 +42,9 @@ class Runner:
         self.budget, self.watcher = budget, watcher or Watcher()
         self._fitted: dict[tuple[Task, Layout], Layout] = {}
 
-    def prepare(self, job: Job) -> Future:
-        """Start to compile a job's program, unless that is done."""
+    def prepare(self, job: Job, count: int | None = None) -> Future:
+        """Start to compile a job's program, or the one that `count` problems would begin on."""
+        job = job if count is None else self._next_part(job, count)[0]
         layout = self._fitted.get((job.task, job.layout), job.layout)
         return programs.compiled(job.task, layout, job.operands, job.take(np.zeros(1, int)))
 
@@ -92,7 +93,7 @@ class Runner:
         if not future.done():
             while not future.done():
                 self.watcher.compiling(True)
-                wait([future], 0.2)
+                wait([future], 1)
             self.watcher.compiling(False)
         return future.result()
 

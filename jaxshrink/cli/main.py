@@ -15,6 +15,8 @@ from typing import Any, NoReturn
 from jaxshrink.cli.flags import make_parser
 from jaxshrink.settings import configure
 
+_RESUMABLE = "reproduce", "sweep", "train"
+
 
 def _say(kind: str, message: Any) -> None:
     print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr, flush=True)
@@ -38,11 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", "terminated, with the work saved; start the same command again to resume")
         code = stop.code if isinstance(stop.code, int) else 1
     except KeyboardInterrupt:
-        resume = (
-            ""
-            if args.command in ("fit", "check", "scan")
-            else "; start the same command again to resume"
-        )
+        resume = "; start the same command again to resume" * (args.command in _RESUMABLE)
         _say("error", f"interrupted{resume}")
         code = 130
     except Exception as error:

@@ -75,7 +75,9 @@ class Method:
         """
         data: Any = trial.snapshots
         data = data if isinstance(data, Snapshots) else Snapshots(data)
-        if "persymmetric" not in _parameters(self.function) and options.pop("persymmetric", False):
+        if "persymmetric" in _parameters(self.function):
+            options.setdefault("persymmetric", False)
+        elif options.pop("persymmetric", False):
             data = data.mirrored()
         if self.takes("target") and trial.target is not None:
             options["target"] = trial.target

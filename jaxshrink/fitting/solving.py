@@ -35,6 +35,14 @@ class Request(NamedTuple):
     progress: bool = True
     reason: str = "as asked"
 
+    def call(self, floor: float | None) -> Call:
+        method, options = METHODS[self.method], dict(self.options)
+        if self.record and method.takes("record"):
+            options["record"] = True
+        if floor is not None:
+            options["min_white_noise_gain_db"] = floor
+        return Call.of(method, options)
+
 
 class Solved(NamedTuple):
     """`fields`, `method` and `reason`, each of shape (P, K, ...)."""
@@ -57,19 +65,13 @@ def solve(
     originals: Sequence[Problem], problems: Sequence[Problem | None], request: Request
 ) -> Solved:
     """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights."""
-    fallbacks = [
-        one if fitted else constrain(one) for one, fitted in zip(originals, problems, strict=True)
-    ]
-    solved = _without_data(fallbacks, request)
+    pairs = list(zip(originals, problems, strict=True))
+    solved = _without_data([one if fitted else constrain(one) for one, fitted in pairs], request)
     by_floor: dict[float | None, list[int]] = defaultdict(list)  # Lost channels move the floor.
     for index, problem in enumerate(problems):
         if problem is not None:
             by_floor[problem.floor].append(index)
-    method, looks = METHODS[request.method], len(originals[0].steering)
-    options = request.options | (
-        {"record": True} if request.record and method.takes("record") else {}
-    )
-    padding = Padding.of(request.shape, looks, Call.of(method, options).pads)
+    padding = Padding.of(request.shape, len(originals[0].steering), request.call(None).pads)
     has_target = originals[0].target is not None
     settings = {"desc": "fit", "unit": "problem", "leave": False, "miniters": 0}
     total = sum(map(len, by_floor.values())) * padding.runs
@@ -78,12 +80,9 @@ def solve(
         for floor, members in by_floor.items():
             group: list[Any] = [problems[index] for index in members]
             batch = padding.batch(group, len(problems), request.covariance, request.record)
-            call = Call.of(
-                method, options | ({} if floor is None else {"min_white_noise_gain_db": floor})
-            )
+            call, items = request.call(floor), np.arange(len(members) * padding.runs)
             if _is_second_call(batch, call, request, len(problems)):
                 dispatch.compile_all(runner, batch, call, has_target)
-            items = np.arange(len(members) * padding.runs)
             for piece in dispatch.estimate(runner, batch, [call], items, has_target):
                 for position, item in enumerate(piece.indices):
                     member, run = divmod(item, padding.runs)
@@ -93,16 +92,20 @@ def solve(
                     if piece.choice is not None:
                         _tell(solved, cells, piece, position)
                 bar.update(len(piece.indices))
-    for index, (original, problem) in enumerate(zip(originals, problems, strict=True)):
-        if problem is None:
-            continue
-        if problem.remarks:
-            solved.reason[index] += "".join(f"; {remark}" for remark in problem.remarks)
-        if problem.blind is not None and problem.basis is not None:
-            blind, reached = problem.blind, problem.basis.any(1)
-            solved.fields.weights[index, blind] = delay_and_sum(original.steering[blind])
-            solved.fields.status[index, ~original.steering[:, reached].any(1)] = Status.NO_DATA
+    for index, (original, problem) in enumerate(pairs):
+        if problem is not None:
+            _amend(solved, index, original, problem)
     return solved
+
+
+def _amend(solved: Solved, index: int, original: Problem, problem: Problem) -> None:
+    """Add what the mending knows: its remarks, and the looks that it left without data."""
+    if problem.remarks:
+        solved.reason[index] += "".join(f"; {remark}" for remark in problem.remarks)
+    if problem.blind is not None and problem.basis is not None:
+        blind, reached = problem.blind, problem.basis.any(1)
+        solved.fields.weights[index, blind] = delay_and_sum(original.steering[blind])
+        solved.fields.status[index, ~original.steering[:, reached].any(1)] = Status.NO_DATA
 
 
 def _is_second_call(batch: dispatch.Batch, call: Call, request: Request, total: int) -> bool:
