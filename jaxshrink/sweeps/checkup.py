@@ -17,7 +17,7 @@ from jaxshrink.sweeps.trials import Outcome
 # `auto` a mix of choices.
 SCENE: dict[str, Any] = {"snapshots": [24, 48], "parameters": {"sensors": 36, "texture_shape": 2.0}}
 SINGLE_DB = 0.1
-_FEWER_TRIALS = {"ste-loocv": 64}  # It solves a whole STE for each snapshot and each ρ.
+_FEWER_TRIALS = {"ste-loocv": 128}  # It solves a whole STE for each snapshot and each ρ.
 
 
 class Finding(NamedTuple):

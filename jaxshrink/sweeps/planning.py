@@ -118,12 +118,15 @@ def _layout(spec: Spec, rows: int, sensors: int, devices: tuple[Any, ...], budge
             f"MB a trial, and a device's memory budget is {budget / 1e6:,.0f} MB; lower "
             "snapshots or sensors, or raise memory_mb if it is set"
         )
+    share = -(-spec.trials // (len(devices) * jax.process_count()))
     if in_step := layouts.accelerated(devices):  # As wide as there is work for.
-        share = -(-spec.trials // (len(devices) * jax.process_count()))
         widest = min(_MOST_LANES, padded_size(share))
     else:  # Small enough for the cache. Only tiny problems gain from being estimated in step.
-        widest = min(_CPU_LANES, 2**25 * len(spec.entries) // needed)
-        in_step = rows * sensors <= _TINY and [e.call.method.direct for e in spec.entries] == [True]
+        direct = [entry.call.method.direct for entry in spec.entries]
+        # Spare lanes are computed too, which matters when a trial is slow.
+        widest = _CPU_LANES if all(direct) else min(_CPU_LANES // 2, 1 << (share - 1).bit_length())
+        widest = min(widest, 2**25 * len(direct) // needed)
+        in_step = rows * sensors <= _TINY and direct == [True]
     lanes = max(1, min(widest, budget // needed))
     return Layout(devices, lanes, max(1, _CALL_TRIALS // lanes), in_step)
 
