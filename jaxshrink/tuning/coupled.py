@@ -97,6 +97,7 @@ def _choose(
     criterion, data, steering, grid = frozen
     rows, sensors = tyler.weighted(data.rows, log_weights), data.sensors
     close = (steps > 0) & (abs(log_weights - last.log_weights).max() < _CLOSE)
+    close &= last.spectrum.rank >= sensors  # Beside a null space, the update's error is magnified.
     follow = jnp.where(steps < _GLOBAL_STEPS, jnp.nan, last.minimum.point)
     spectrum = decompose(rows, data.kept, (last.spectrum, close))
     points = _bounds(spectrum, sensors, grid, accelerate).points(spectrum.values)
