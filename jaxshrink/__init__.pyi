@@ -5,11 +5,12 @@ from .core.beamforming import mvdr_weights as mvdr_weights
 from .core.beamforming import nmse as nmse
 from .core.beamforming import sinr_loss as sinr_loss
 from .core.geometry import steering_vector as steering_vector
+from .core.trial import Trial as Trial
 from .core.types import Estimate as Estimate
 from .core.types import Status as Status
-from .core.types import Trial as Trial
 from .estimators.learned.estimator import learned as learned
 from .estimators.learned.model import Model as Model
+from .estimators.manifold.estimator import manifold_cv as manifold_cv
 from .estimators.s2cm import ae_cost as ae_cost
 from .estimators.s2cm import cv_cost as cv_cost
 from .estimators.s2cm import s2cm as s2cm

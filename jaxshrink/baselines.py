@@ -1,16 +1,29 @@
 """Methods to compare against. Each is pure, and returns an `Estimate`."""
 
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
+from jaxshrink.estimators.baselines.cwh import cwh
+from jaxshrink.estimators.baselines.krylov import krylov
+from jaxshrink.estimators.baselines.loadings import gull_mackay, robust_capon
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
+from jaxshrink.estimators.baselines.reconstruction import gu_leshem
+from jaxshrink.estimators.baselines.spectral import dmr, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 
 __all__ = [
+    "cwh",
+    "dmr",
     "fixed_loading",
     "glc",
+    "gu_leshem",
+    "gull_mackay",
+    "krylov",
     "ledoit_wolf",
     "oas",
+    "qis",
     "rblw",
+    "robust_capon",
     "s2cm_oracle",
+    "spiked",
     "ste_loocv",
     "ste_oracle",
     "ste_rmt",

@@ -9,7 +9,8 @@ import numpy as np
 
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
-from jaxshrink.core.types import Estimate, Status, Trial
+from jaxshrink.core.trial import Trial
+from jaxshrink.core.types import Estimate, Status
 from jaxshrink.estimators import auto
 from jaxshrink.estimators.table import BLENDS, METHODS, Call
 from jaxshrink.tuning.fixed_point import Quorum

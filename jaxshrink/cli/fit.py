@@ -16,16 +16,21 @@ from jaxshrink.core.precision import working_in
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.fitting.checks import MAX_NUMBERS
 from jaxshrink.fitting.fit import fit, fit_covariance
+from jaxshrink.fitting.manifolds import Directions
 from jaxshrink.fitting.result import Fit
+from jaxshrink.fitting.scanning import check_positions
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ("method", "persymmetric", "min_white_noise_gain_db", "loading", "response", "empty")
+_OPTIONS += ("uncertainty",)
 _VERSION = 1
 
 
 def run(args: Namespace) -> None:
     files.check_writable(args.out, overwrite=args.force)
     figure = figure_path(args)
+    if (args.angle or args.manifold or args.sector) and not 0 < args.wavelength < np.inf:
+        raise ValueError("--wavelength must be positive")
     data = files.read_array(args.file, key=args.key)
     names = "steering", "target", "positions", "constraints"
     steering, target, positions, constraints = (_read(args, name) for name in names)
@@ -39,9 +44,9 @@ def run(args: Namespace) -> None:
     if args.count is None:
         data, steering = _arrange(args, data, steering, positions)
         solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
-    elif args.block or args.remove_mean:
+    elif args.block or args.remove_mean or args.manifold or args.sector is not None:
         raise ValueError(
-            "--block and --remove-mean need snapshots, and --count says there are none"
+            "--block, --remove-mean, --manifold and --sector need snapshots, and --count says there are none"
         )
     else:
         solve = partial(fit_covariance, count=args.count, **options)
@@ -50,13 +55,17 @@ def run(args: Namespace) -> None:
     if figure is not None and data.ndim > 2:
         raise ValueError(f"--plot draws one matrix of snapshots, and {args.file} has {data.shape}")
 
-    result = solve(data[..., None, :, :] if steering.ndim > 1 and data.ndim > 2 else data, steering)
+    geometry = _geometry(args, steering, positions)
+    data_for_looks = data[..., None, :, :] if steering.ndim > 1 and data.ndim > 2 else data
+    result = solve(data_for_looks, steering, **geometry)
     entries = list(_SAVED)
     if result.weights.size * data.shape[-1] > MAX_NUMBERS:
         entries.remove("covariance")
         warnings.warn("the covariances of so many looks are too large to save", stacklevel=1)
     saved = {name: getattr(result, name) for name in entries}
     saved |= {"steering": steering, "format": "jaxshrink-fit", "version": _VERSION}
+    found = {"trust": result.trust, "refined_steering": result.steering}
+    saved |= {name: value for name, value in found.items() if value is not None}
     files.write_arrays(args.out, saved, overwrite=args.force)
     print(f"{args.count or data.shape[-2]} snapshots of {data.shape[-1]} sensors")
     _describe(result)
@@ -68,8 +77,8 @@ def run(args: Namespace) -> None:
 
 
 def _looks(args: Namespace, sensors: int, positions: Any) -> np.ndarray:
-    if not (np.isfinite(args.angle).all() and 0 < args.wavelength < np.inf):
-        raise ValueError("--angle must be finite, and --wavelength positive")
+    if not np.isfinite(args.angle).all():
+        raise ValueError("--angle must be finite")
     if positions is None and args.wavelength != 1:
         message = (
             "without --positions the array is a half-wavelength line, whatever --wavelength is"
@@ -81,9 +90,27 @@ def _looks(args: Namespace, sensors: int, positions: Any) -> np.ndarray:
         return np.asarray(steering_vector(array, angles, wavelength=args.wavelength))
 
 
+def _geometry(args: Namespace, steering: np.ndarray, positions: Any) -> dict[str, Any]:
+    """The `manifold` and `sector` of `fit`. A sector alone implies the manifold."""
+    if isinstance(args.manifold, Path):
+        if args.sector is not None:
+            raise ValueError("--sector needs each row's direction, so give --manifold no file")
+        return {"manifold": _read(args, "manifold")}
+    if not args.manifold and args.sector is None:
+        return {}
+    if args.sector is not None and not 0 < args.sector < 180:
+        raise ValueError(f"--sector is a half-width between 0 and 180 degrees, not {args.sector:g}")
+    if positions is None and args.steering:
+        warnings.warn("without --positions the manifold is a half-wavelength line's", stacklevel=1)
+    places = np.arange(steering.shape[-1]) / 2 if positions is None else positions / args.wavelength
+    directions = Directions.around(check_positions(places))
+    sector = None if args.sector is None else directions.sector(steering, args.sector)
+    return {"manifold": directions.manifold, "sector": sector}
+
+
 def _read(args: Namespace, name: str) -> Any:
     path, key = getattr(args, name), getattr(args, f"{name}_key", None)
-    kind: Any = "matrix" if name == "target" else "vector"
+    kind: Any = "matrix" if name in ("target", "manifold") else "vector"
     return path and files.read_array(path, key=key, flag=f"--{name}-key", kind=kind)
 
 
@@ -165,10 +192,11 @@ def _plot(
     geometry = {"positions": positions, "wavelength": args.wavelength}
     figure, ((pattern, cost, spectrum),) = style.panels(1, 3, 3.2)
     with warnings.catch_warnings(action="ignore"):  # The fit itself has given them.
-        searched = refit(record=True, min_white_noise_gain_db=None)
-        if np.isnan(searched.curve.rho).all():
-            plain = {"min_white_noise_gain_db": None, "loading": None, "model": None}
-            searched = refit(record=True, method="s2cm-ae" if args.count else "s2cm-cv", **plain)
+        plain = {"record": True, "min_white_noise_gain_db": None}
+        searched = None if args.manifold or args.sector else refit(**plain)
+        if searched is None or np.isnan(searched.curve.rho).all():
+            plain |= dict.fromkeys(("loading", "model", "uncertainty"))
+            searched = refit(method="s2cm-ae" if args.count else "s2cm-cv", **plain)
         beams.plot_beam_pattern(result.weights, **geometry, axes=pattern)
         beams.plot_cost_curve(searched, label=style.title(searched.method), axes=cost)
         about = {"block": args.block, "count": args.count, "remove_mean": args.remove_mean}

@@ -90,6 +90,16 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--positions", type=Path, metavar="FILE", help="default: a half-wavelength line")
     add("--wavelength", type=float, default=1.0, help="in the unit of the positions; default: 1")
 
+    add(
+        "--manifold",
+        type=Path,
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="use the geometry; or measured responses, one a row",
+    )
+    add("--sector", type=float, metavar="DEG", help="the signal is in the data, within this angle")
+
     add = parser.add_argument_group("method").add_argument
     add("--method", default="auto", metavar="NAME", help="default: auto; or s2cm-cv, ste-cv2, ...")
     add("--target", type=Path, metavar="FILE", help="a positive-definite matrix to shrink towards")
@@ -99,6 +109,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--constraints", type=Path, metavar="FILE", help="more vectors, one a row, to constrain")
     add("--response", type=complex, nargs="+", metavar="R", help="to each of them; default: 0")
     add("--loading", type=float, help="for --method fixed")
+    add("--uncertainty", type=float, metavar="SHARE", help="for --method robust-capon")
     add("--model", type=Path, metavar="FILE", help="for --method learned")
 
     add = parser.add_argument_group("reading").add_argument
@@ -106,7 +117,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add(
         "--empty", default="auto", metavar="READING", help="of empty directions: removed or sources"
     )
-    for name in ("steering", "target", "positions", "constraints"):
+    for name in ("steering", "target", "positions", "constraints", "manifold"):
         add(f"--{name}-key", metavar="NAME", help=f"the array to take from --{name}")
     add("--sensor-axis", type=int, metavar="AXIS", help="default: the one as long as the steering")
     add("--snapshot-axis", type=int, metavar="AXIS", help="default: the last other axis")

@@ -9,7 +9,7 @@ from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, solve, white
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.snapshots import promote
 from jaxshrink.core.spectrum import decompose
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 
 
 def _check(covariance: Array, **vectors: Array) -> None:

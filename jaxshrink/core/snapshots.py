@@ -86,6 +86,45 @@ def admit(
     return data, steering, *matrices
 
 
+def admit_geometry(
+    snapshots: Data,
+    mask: ArrayLike | None,
+    steering: ArrayLike,
+    manifold: ArrayLike | None,
+    sector: ArrayLike | None,
+) -> tuple[Any, ...]:
+    """`admit` with a manifold and a sector: `Snapshots`, steering, manifold, sector."""
+    data = snapshots if isinstance(snapshots, Snapshots) else Snapshots(snapshots)
+    rows, steering, responses = promote(data.rows, steering, manifold)
+    data, steering = admit(data._replace(rows=rows), mask, steering)
+    sector = None if sector is None else jnp.asarray(sector)
+    check_geometry(responses, sector, rows.shape[1])
+    return data, steering, responses, sector
+
+
+def check_geometry(manifold: Any, sector: Any, sensors: int, batched: bool = False) -> None:
+    """Raise unless manifold is (G, N) and sector (G,), where given; or (..., G, N) and (..., G)."""
+    if manifold is None:
+        if sector is not None:
+            raise ValueError("sector marks rows of a manifold; give the manifold too")
+        return
+    lead = "..., " * batched
+    shape = manifold.shape[-2:] if batched else manifold.shape
+    if len(shape) != 2 or shape[1] != sensors or 0 in manifold.shape:
+        fix = "; it looks transposed" * (len(shape) == 2 and shape[0] == sensors)
+        raise ValueError(
+            f"manifold must have shape ({lead}G, {sensors}), one response of the array a row, "
+            f"not {manifold.shape}{fix}"
+        )
+    if sector is not None and (
+        sector.dtype != bool or (sector.shape[-1:] if batched else sector.shape) != shape[:1]
+    ):
+        raise ValueError(
+            f"sector must be booleans of shape ({lead}{shape[0]},), True for each row of the "
+            f"manifold where the signal may be, not {sector.dtype} of shape {sector.shape}"
+        )
+
+
 def _masked(rows: Array, mask: Array) -> Snapshots:
     if mask.shape != rows.shape[:1] or mask.dtype != bool:
         raise ValueError(

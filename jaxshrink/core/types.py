@@ -1,8 +1,8 @@
-"""What estimators return and what scenarios draw. All of these are pytrees."""
+"""What estimators return. All of these are pytrees."""
 
 import enum
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,6 +51,10 @@ class Estimate:
         status: () a `Status` code; 0 is success.
         curve: with `record=True`, the criterion on the search grid.
         history: with `record=True`, the course of STE-CV-II and STE-AE.
+        trust: () from the methods that weigh a manifold against the data, the share of the weights
+            that rests on it, from 0 to 1.
+        steering: (N,) from the methods that refine the steering vector, the one that they took for
+            s. It has the given one's length, and a real and positive product with it.
     """
 
     weights: Array
@@ -61,6 +65,8 @@ class Estimate:
     status: Array
     curve: Curve | None = None
     history: History | None = None
+    trust: Array | None = None
+    steering: Array | None = None
 
 
 class Scatter(NamedTuple):
@@ -72,27 +78,6 @@ class Scatter(NamedTuple):
     status: Array
 
 
-class Trial(NamedTuple):
-    """One draw of a scenario.
-
-    Attributes:
-        snapshots: (L, N) training data.
-        steering: (N,) the steering vector that the beamformer is given.
-        covariance: (N, N) the true covariance of interference and noise.
-        target: (N, N) the shrinkage target, or None for each method's default.
-        true_steering: (N,) where the signal really is, or None if `steering` is right.
-        factor: (M, N) an F with FᴴF = `covariance`, or None to take the Cholesky factor. In
-            single precision only a factor can hold interference 50 dB above the noise.
-    """
-
-    snapshots: Array
-    steering: Array
-    covariance: Array
-    target: Array | None = None
-    true_steering: Array | None = None
-    factor: Array | None = None
-
-
 def finite_status(values: Array, status: Array | int = Status.SUCCESS) -> Array:
     """`status`, or NOT_FINITE where it claims a result but `values` are not all finite."""
     keep = jnp.isfinite(values).all() | (status == int(Status.NO_SOLUTION))
@@ -100,8 +85,10 @@ def finite_status(values: Array, status: Array | int = Status.SUCCESS) -> Array:
 
 
 def direct_estimate(
-    weights: Array, covariance: Array, rho: Array, curve: Curve | None = None
+    weights: Array, covariance: Array, rho: Array, curve: Curve | None = None, **more: Any
 ) -> Estimate:
     """The `Estimate` of a method that has no fixed point."""
     steps, residual = jnp.zeros((), jnp.int32), jnp.zeros_like(rho)
-    return Estimate(weights, covariance, rho, steps, residual, finite_status(weights), curve)
+    return Estimate(
+        weights, covariance, rho, steps, residual, finite_status(weights), curve, **more
+    )

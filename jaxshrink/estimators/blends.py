@@ -67,10 +67,10 @@ def blend_loadings(
     """S²CM-CV on long runs, averaged with leave-one-out as far as those runs find it no worse."""
     data, look, matrix = admit(snapshots, None, steering, target=target)
     sample = Sample.of(folds(data, block, persymmetric)[0], look, matrix)
-    return _s2cm(sample, data, block, persymmetric, record)[0]
+    return blended_loadings(sample, data, block, persymmetric, record)[0]
 
 
-def _s2cm(
+def blended_loadings(
     sample: Sample, data: Snapshots, block: Block, persymmetric: bool, record: bool
 ) -> tuple[Estimate, Array]:
     """The S²CM's candidate and its log loading. Only `auto`'s own runs get a second opinion."""
@@ -114,7 +114,7 @@ def blend_models(
     given, look, matrix = admit(snapshots, None, steering, target=target)
     data, cuts = folds(given, block, persymmetric)
     sample, directions = Sample.of(data, look, matrix), Directions.of(data, matrix)
-    plain, log_loading = _s2cm(sample, given, block, persymmetric, record)
+    plain, log_loading = blended_loadings(sample, given, block, persymmetric, record)
     log_odds, solution, curve, _ = solve_coupled(
         cross_validation(data.length, cuts),
         directions.data,

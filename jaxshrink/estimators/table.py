@@ -12,14 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.snapshots import Snapshots
-from jaxshrink.core.types import Estimate, Trial, direct_estimate
+from jaxshrink.core.trial import Trial
+from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.auto import diagnose
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
+from jaxshrink.estimators.baselines.cwh import cwh
+from jaxshrink.estimators.baselines.krylov import krylov
+from jaxshrink.estimators.baselines.loadings import gull_mackay, robust_capon
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
+from jaxshrink.estimators.baselines.reconstruction import gu_leshem
+from jaxshrink.estimators.baselines.spectral import dmr, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 from jaxshrink.estimators.blends import blend_loadings, blend_models
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.estimator import learned
+from jaxshrink.estimators.manifold.estimator import manifold_cv
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
 from jaxshrink.estimators.ste import ste_ae, ste_cv1, ste_cv2
 from jaxshrink.tuning.tyler import MAX_STEPS
@@ -27,7 +34,7 @@ from jaxshrink.tuning.tyler import MAX_STEPS
 Pairs = tuple[tuple[str, Any], ...]
 
 _FOR_EVERY_METHOD = ("persymmetric", "min_white_noise_gain_db")
-_STATIC = ("block", "persymmetric", "record")
+_STATIC = ("block", "persymmetric", "record", "manifold")
 
 
 @functools.lru_cache(maxsize=256)
@@ -46,6 +53,7 @@ class Method:
         direct: whether it is known to have no fixed point, so that all trials take equally long.
         spectral: whether it needs only the sample covariance and the count of snapshots.
         relays: for `auto`, the options that it hands on to the method that it picks.
+        slowness: how many times fewer trials it gets where every method is run.
     """
 
     function: Callable[..., Any]
@@ -54,6 +62,7 @@ class Method:
     direct: bool = False
     spectral: bool = False
     relays: tuple[str, ...] = ()
+    slowness: int = 1
 
     @property
     def built_in(self) -> bool:
@@ -62,8 +71,11 @@ class Method:
     @property
     def pads(self) -> bool:
         """Whether it can be given padded snapshots. A user's function must require a `mask`."""
-        mask = _parameters(self.function).get("mask")
-        return self.built_in or (mask is not None and mask.default is mask.empty)
+        return self.built_in or self.requires("mask")
+
+    def requires(self, option: str) -> bool:
+        parameter = _parameters(self.function).get(option)
+        return parameter is not None and parameter.default is parameter.empty
 
     def takes(self, option: str) -> bool:
         return option in (*_parameters(self.function), *self.relays, *_FOR_EVERY_METHOD)
@@ -71,7 +83,7 @@ class Method:
     def run(self, trial: Trial, *, min_white_noise_gain_db: Any = None, **options: Any) -> Estimate:
         """Estimate with the two options that suit every method, and with the function's own.
 
-        The trial's target goes to the methods that take one.
+        The trial's target, manifold and sector go to the methods that take them.
         """
         data: Any = trial.snapshots
         data = data if isinstance(data, Snapshots) else Snapshots(data)
@@ -79,8 +91,9 @@ class Method:
             options.setdefault("persymmetric", False)
         elif options.pop("persymmetric", False):
             data = data.mirrored()
-        if self.takes("target") and trial.target is not None:
-            options["target"] = trial.target
+        for name in ("target", "manifold", "sector"):
+            if self.takes(name) and (getattr(trial, name) is not None or self.requires(name)):
+                options[name] = getattr(trial, name)
         if not self.built_in:
             if self.pads:
                 options["mask"] = jnp.arange(len(data.rows)) < data.length
@@ -94,7 +107,8 @@ class Method:
             return _from_weights(result, trial.steering.shape)
         if min_white_noise_gain_db is None:
             return result
-        return with_gain_floor(result, trial.steering, min_white_noise_gain_db, data.channels)
+        look = trial.steering if result.steering is None else result.steering
+        return with_gain_floor(result, look, min_white_noise_gain_db, data.channels)
 
 
 def _from_weights(weights: Any, shape: tuple[int, ...]) -> Estimate:
@@ -119,6 +133,8 @@ class Call:
     @classmethod
     def of(cls, method: Method, options: Mapping[str, Any]) -> "Call":
         """A user's function gets its numbers as they are, since it may branch on them."""
+        if method is METHODS["auto"] and options.get("manifold"):
+            method = METHODS["manifold-cv"]
         if method.built_in and method.takes("max_steps"):
             options = {"max_steps": MAX_STEPS, **options}
         traced = {
@@ -145,8 +161,17 @@ class Call:
         model = self.traced.get("model")
         return self.method.pads and (model is None or model.architecture != "custom")
 
+    @property
+    def geometric(self) -> bool:
+        """Whether it sees a trial's manifold and sector. One that can do without must ask to."""
+        method = self.method
+        unasked = method.requires("manifold") or (method.built_in and method.takes("sector"))
+        return self.options.get("manifold", unasked)
+
     def run(self, trial: Trial) -> Estimate:
-        return self.method.run(trial, **self.options)
+        options = {name: value for name, value in self.options.items() if name != "manifold"}
+        hidden = {} if self.geometric else {"manifold": None, "sector": None}
+        return self.method.run(trial._replace(**hidden), **options)
 
 
 METHODS = {
@@ -156,14 +181,23 @@ METHODS = {
     "ste-cv2": Method(ste_cv2, "STE-CV-II"),
     "ste-ae": Method(ste_ae, "STE-AE"),
     "ste-rmt": Method(ste_rmt, "STE-RMT"),
-    "ste-loocv": Method(ste_loocv, "STE, strict CV"),
+    "ste-loocv": Method(ste_loocv, "STE, strict CV", slowness=128),
     "lw": Method(ledoit_wolf, "Ledoit-Wolf", direct=True),
     "rblw": Method(rblw, "RBLW", direct=True, spectral=True),
     "oas": Method(oas, "OAS", direct=True, spectral=True),
     "glc": Method(glc, "GLC", direct=True),
     "fixed": Method(fixed_loading, "Fixed loading", direct=True, spectral=True),
+    "gull-mackay": Method(gull_mackay, "Gull-MacKay", direct=True, spectral=True),
+    "qis": Method(qis, "QIS", direct=True, spectral=True),
+    "spiked": Method(spiked, "Spiked", direct=True, spectral=True),
+    "dmr": Method(dmr, "DMR", direct=True, spectral=True),
+    "krylov": Method(krylov, "Krylov", direct=True),
+    "cwh": Method(cwh, "CWH"),
+    "robust-capon": Method(robust_capon, "Robust Capon", direct=True, spectral=True),
+    "gu-leshem": Method(gu_leshem, "Gu-Leshem", direct=True),
+    "manifold-cv": Method(manifold_cv, "Manifold-CV"),
     "learned": Method(learned, "Learned", direct=True, spectral=True),
-    "auto": Method(diagnose, "Auto", relays=("block", "record", "max_steps", "tol")),
+    "auto": Method(diagnose, "Auto", relays=("block", "record", "max_steps", "tol", "manifold")),
     "s2cm-oracle": Method(s2cm_oracle, "S²CM oracle", oracle=True, direct=True),
     "ste-oracle": Method(ste_oracle, "STE oracle", oracle=True),
 }

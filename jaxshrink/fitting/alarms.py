@@ -61,6 +61,7 @@ def cancelled_signal(problem: Problem, weights: np.ndarray) -> list[str]:
     output = abs(weights[suspect][near] @ axes.conj()) ** 2 @ values
     return [
         "a strong source lies almost in the look direction, and the weights cancel it; if it is "
-        "the wanted signal, fit on snapshots without it, or set min_white_noise_gain_db about 1 dB "
-        "below 10·log10(N); to find directions, use js.capon_spectrum"
+        "the wanted signal, give a manifold and a sector (--manifold --sector DEG), or without the "
+        "geometry set min_white_noise_gain_db about 1 dB below 10·log10(N); to find directions, "
+        "use js.capon_spectrum"
     ] * bool((output < source / 2).any())

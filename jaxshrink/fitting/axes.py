@@ -33,17 +33,21 @@ class Axes(NamedTuple):
         sensors = inputs.steering.shape[-1]
         looks = np.broadcast_to(inputs.steering, (*self.batch, sensors)).transpose(*self.order, -1)
         problems = []
-        for snapshots, mask, steering, target, nulls in zip(
+        for snapshots, mask, steering, target, nulls, manifold, sector in zip(
             each(inputs.snapshots, 2),
             each(inputs.mask, 1),
             looks.reshape(math.prod(self.data), -1, sensors),
             each(inputs.target, 2),
             each(inputs.nulls, 2),
+            each(inputs.manifold, 2),
+            each(inputs.sector, 1),
             strict=True,
         ):
             kept = snapshots.any(1) if mask is None else mask & (snapshots != 0).any(1)
             rows = snapshots if kept.all() else snapshots[kept]
-            problems.append(Problem(rows, steering, target, nulls, floor, inputs.averaged))
+            problems.append(
+                Problem(rows, steering, target, nulls, floor, inputs.averaged, manifold, sector)
+            )
         return problems
 
     def restore(self, array: np.ndarray) -> np.ndarray:

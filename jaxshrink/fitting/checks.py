@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxshrink.core import precision
+from jaxshrink.core.snapshots import check_geometry
 from jaxshrink.fitting.arrays import as_numbers, check_finite, with_gaps
 from jaxshrink.fitting.constraints import null_vectors
 from jaxshrink.notices import warn
@@ -27,12 +28,16 @@ class Inputs(NamedTuple):
     nulls: np.ndarray | None
     averaged: int | None
     batch: tuple[int, ...]
+    manifold: np.ndarray | None
+    sector: np.ndarray | None
 
     @property
     def data_batch(self) -> tuple[int, ...]:
         """The leading axes along which more changes than the look direction."""
-        leading = [a.shape[:-2] for a in (self.snapshots, self.target, self.nulls) if a is not None]
-        return np.broadcast_shapes(*leading, () if self.mask is None else self.mask.shape[:-1])
+        matrices = self.snapshots, self.target, self.nulls, self.manifold
+        leading = [a.shape[:-2] for a in matrices if a is not None]
+        leading += [a.shape[:-1] for a in (self.mask, self.sector) if a is not None]
+        return np.broadcast_shapes(*leading)
 
     @property
     def double(self) -> bool:
@@ -47,6 +52,8 @@ def check_inputs(
     mask: Any = None,
     constraints: Any = None,
     response: Any = None,
+    manifold: Any = None,
+    sector: Any = None,
     count: int | None = None,
     looks_axis: bool = False,
     fewest: int = 2,
@@ -57,7 +64,12 @@ def check_inputs(
     last leading axis which the other arrays lack.
     """
     data, gaps = with_gaps("snapshots", snapshots)
-    others = {"steering": steering, "target": target, "constraints": constraints}
+    others = {
+        "steering": steering,
+        "target": target,
+        "constraints": constraints,
+        "manifold": manifold,
+    }
     arrays = {"snapshots": data} | {
         name: as_numbers(name, value)
         for name, value in others.items()
@@ -67,12 +79,13 @@ def check_inputs(
     # Sizes come first: nothing has been copied yet.
     _check_shapes(data, arrays["steering"], arrays.get("target"), mask, fewest)
     response = _check_constraints(arrays, response)
+    sector = _check_sector(arrays, sector, response)
     if gaps is not None:
         arrays["snapshots"], mask = _skip_gaps(data, gaps, mask)
     if looks_axis:
         arrays["snapshots"] = arrays["snapshots"][..., None, :, :]
         mask = None if mask is None else mask[..., None, :]
-    batch = _check_batch(arrays, mask)
+    batch = _check_batch(arrays, mask=mask, sector=sector)
     if mask is not None:
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
@@ -88,9 +101,26 @@ def check_inputs(
     if nulls is not None:
         response = response.astype(kinds[response.dtype.kind == "c"])
         nulls = null_vectors(nulls, response, arrays["steering"])
-    return Inputs(
-        arrays["snapshots"], arrays["steering"], arrays.get("target"), mask, nulls, count, batch
+    snapshots, steering, target, manifold = map(
+        arrays.get, ("snapshots", "steering", "target", "manifold")
     )
+    return Inputs(snapshots, steering, target, mask, nulls, count, batch, manifold, sector)
+
+
+def _check_sector(arrays: dict[str, np.ndarray], sector: Any, response: Any) -> Any:
+    """The sector as an array, or None. This checks the manifold's shape too."""
+    sector = None if sector is None else np.asarray(sector)
+    check_geometry(arrays.get("manifold"), sector, arrays["steering"].shape[-1], batched=True)
+    if sector is None:
+        return None
+    if not sector.any(-1).all():
+        raise ValueError("the sector marks no row of the manifold; widen it, or add rows there")
+    if response is not None and response.any():
+        raise ValueError(
+            "a sector moves the steering vector, against which a response is measured; with a "
+            "sector, constraints can only be nulls"
+        )
+    return sector
 
 
 def _skip_gaps(snapshots: np.ndarray, gaps: np.ndarray, mask: Any) -> tuple[np.ndarray, Any]:
@@ -151,7 +181,12 @@ def _single_serves(arrays: dict[str, np.ndarray]) -> bool:
         if decades > 150:
             raise ValueError(f"{name} reaches {size:.0e}, where powers do not fit; rescale it")
         in_range &= decades < 18
-    if in_range and wide and wide <= {"steering", "constraints"} and not precision.has_double():
+    if (
+        in_range
+        and wide
+        and wide <= {"steering", "constraints", "manifold"}
+        and not precision.has_double()
+    ):
         # Rounding a steering vector costs nothing that single snapshots have not lost already.
         warn("a TPU has no complex128, so this runs in the single precision of the snapshots")
         return True
@@ -201,9 +236,9 @@ def _check_shapes(
         )
 
 
-def _check_batch(arrays: dict[str, np.ndarray], mask: Any) -> tuple[int, ...]:
+def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> tuple[int, ...]:
     leading = {k: a.shape[: -1 if k == "steering" else -2] for k, a in arrays.items()}
-    leading |= {} if mask is None else {"mask": mask.shape[:-1]}
+    leading |= {name: a.shape[:-1] for name, a in flags.items() if a is not None}
     try:
         batch = np.broadcast_shapes(*leading.values())
     except ValueError:

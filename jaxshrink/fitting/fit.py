@@ -42,6 +42,9 @@ def fit(
     remove_mean: bool = False,
     constraints: ArrayLike | None = None,
     response: ArrayLike | None = None,
+    manifold: ArrayLike | None = None,
+    sector: ArrayLike | None = None,
+    uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
 ) -> Fit:
@@ -60,7 +63,7 @@ def fit(
         block: cross-validate on runs of this many snapshots, for correlated data.
         persymmetric: average forward and backward, for a symmetric array.
         min_white_noise_gain_db: a floor on 10·log10(1/‖w‖²) for ‖s‖² = N. Set it a dB or so below
-            10·log10(N) whenever the wanted signal may be in the snapshots.
+            10·log10(N) if the wanted signal may be in the snapshots, and you have no manifold.
         loading: for the method "fixed", as a multiple of the target.
         model: for the method "learned".
         record: fill in `.curve` (..., 32), which is NaN where the method has no cost to search.
@@ -68,6 +71,11 @@ def fit(
         remove_mean: subtract each channel's mean over the kept snapshots.
         constraints: (..., K, N) vectors cₖ, for which the weights also meet wᴴcₖ = `response`ₖ.
         response: (K,). The default is zeros, which makes each constraint a null.
+        manifold: (..., G, N) the array's responses, one direction a row. With it "auto" runs
+            "manifold-cv", and `.trust` and `.reason` say how far that trusted the geometry.
+        sector: (..., G) booleans, the manifold's rows where the wanted signal may be, if it is in
+            the snapshots. The weights then pass the refined vector in the result's `.steering`.
+        uncertainty: for the method "robust-capon".
         empty: how to read directions without any power: as "removed" from the data and the signal
             alike, or as left free by "sources" without noise. "auto" decides, and says how.
         progress: show a progress bar if the fit takes more than a few seconds.
@@ -84,14 +92,27 @@ def fit(
     ((3, 20), 'learned')
     """
     inputs = check_inputs(
-        snapshots, steering, target, mask=mask, constraints=constraints, response=response
+        snapshots,
+        steering,
+        target,
+        mask=mask,
+        constraints=constraints,
+        response=response,
+        manifold=manifold,
+        sector=sector,
     )
+    reason = "as asked"
+    if method == "auto" and manifold is not None:
+        method, reason = "manifold-cv", "chose manifold-cv, because a manifold was given"
     given = {"block": block, "loading": loading, "model": model, "persymmetric": persymmetric}
+    given["uncertainty"] = uncertainty
     options = check_options(
         method, inputs, empty, min_white_noise_gain_db=min_white_noise_gain_db, **given
     )
     mending = Mending(bool(remove_mean), empty, bool(persymmetric), 1 + np.array(block or 1).max())
-    request = Request(method, options, inputs.snapshots.shape[-2:], record, progress=progress)
+    request = Request(
+        method, options, inputs.snapshots.shape[-2:], record, progress=progress, reason=reason
+    )
     return _fit(inputs, mending, request)
 
 
@@ -109,6 +130,7 @@ def fit_covariance(
     record: bool = False,
     constraints: ArrayLike | None = None,
     response: ArrayLike | None = None,
+    uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
 ) -> Fit:
@@ -118,8 +140,9 @@ def fit_covariance(
         covariance: (..., N, N) S = Σ yyᴴ/L, which is `snapshots.T @ snapshots.conj() / L`.
         steering: (..., N).
         count: L, the number of independent snapshots in S: about bandwidth × integration time.
-        method: one that needs only S and L: "s2cm-ae", "learned", "oas", "rblw" or "fixed". "auto"
-            takes the first, since S cannot show whether the data suit any other.
+        method: one that needs only S and L: "s2cm-ae", "learned", "gull-mackay", "qis", "spiked",
+            "dmr", "robust-capon", "oas", "rblw" or "fixed". "auto" takes the first, since S cannot
+            show whether the data suit any other.
         target: this and the rest are as for `fit`.
 
     Returns:
@@ -143,6 +166,7 @@ def fit_covariance(
         ("s2cm-ae", "only a covariance was given") if method == "auto" else (method, "as asked")
     )
     given = {"loading": loading, "model": model, "persymmetric": persymmetric}
+    given["uncertainty"] = uncertainty
     options = check_options(
         name, inputs, empty, min_white_noise_gain_db=min_white_noise_gain_db, **given
     )
@@ -165,6 +189,8 @@ def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
     solved = work.solve(covariance=eager)
     report(solved, mended, problems, axes)
     fields, *words = jax.tree.map(axes.restore, solved)
+    if fields.trust is not None and np.isnan(fields.trust).all():
+        fields = fields._replace(trust=None)
     if not eager:  # The copy keeps the result from changing if the user reuses their arrays.
         fields = fields._replace(covariance=Deferred(copy.deepcopy(work).covariance))
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)

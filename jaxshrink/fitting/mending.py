@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxshrink.fitting import alarms
 from jaxshrink.fitting.empty import read_empty_directions
+from jaxshrink.fitting.manifolds import add_ambiguities
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.units import equalise
 from jaxshrink.fitting.wiring import rewire
@@ -33,6 +34,7 @@ def mend(problem: Problem, options: Mending) -> Problem | None:
         problem = _centre(problem) if options.remove_mean else problem
         if not problem.snapshots.any():
             return None
+    problem = add_ambiguities(problem)
     if not options.persymmetric:
         problem = equalise(problem)
     if (rewired := rewire(problem, options.persymmetric, options.empty)) is None:

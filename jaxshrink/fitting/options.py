@@ -34,11 +34,25 @@ def check_options(method: Any, inputs: Inputs, empty: Any, **all_options: Any) -
             if METHODS[method].oracle:
                 fix = "it needs the true covariance, so use a sweep"
         raise ValueError(f"cannot fit with the method {method!r}; {fix}")
-    given = {*options, *(() if inputs.target is None else ["target"])}
-    for option in given & {"block", "target", "loading", "model"}:
+    if inputs.manifold is not None:
+        options["manifold"] = True
+    elif METHODS[method].requires("manifold"):
+        raise ValueError(
+            f"the method {method} needs the array's manifold; give manifold or --manifold"
+        )
+    given = {
+        *options,
+        *(name for name in ("target", "sector") if getattr(inputs, name) is not None),
+    }
+    for option in sorted(given - {"persymmetric", "min_white_noise_gain_db"}):
         if not METHODS[method].takes(option):
             able = ", ".join(name for name in usable if METHODS[name].takes(option))
             raise ValueError(f"the method {method} takes no {option}; these do: {able}")
+    if (
+        not isinstance(share := options.get("uncertainty", 0.5), numbers.Real)
+        or not 0 < float(share) < 1
+    ):
+        raise ValueError(f"uncertainty must be a number between 0 and 1, not {share!r}")
     count, sensors = inputs.snapshots.shape[-2:]
     block = options.get("block", 1)
     for length in (block or [None]) if isinstance(block, tuple) else [block]:
@@ -59,5 +73,9 @@ def check_options(method: Any, inputs: Inputs, empty: Any, **all_options: Any) -
             bound = "at least 0" if low == 0 else f"at most 10·log10(N) = {high:.2f} dB"
             raise ValueError(f"{option} must be a finite number, {bound}, not {value!r}")
     if options.get("persymmetric"):
+        if inputs.manifold is not None and inputs.nulls is not None:
+            raise ValueError(
+                "persymmetric, constraints and a manifold do not go together; drop one"
+            )
         check_persymmetric(inputs.steering, inputs.target)
     return options

@@ -12,7 +12,8 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.core.snapshots import Snapshots
-from jaxshrink.core.types import Curve, Estimate, Trial
+from jaxshrink.core.trial import Trial
+from jaxshrink.core.types import Curve, Estimate
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.loading import GRID_POINTS
 
@@ -31,6 +32,8 @@ class Fields(NamedTuple):
     residual: Any
     status: Any
     curve: Curve | None
+    trust: Any = None
+    steering: Any = None
     share: Any = None
 
 
@@ -41,9 +44,8 @@ class _Given:
     covariance: bool
     record: bool
 
-    def load(self, shared: None, item: tuple) -> Trial:
-        no_truth: Any = None
-        return Trial(item[0], item[1], no_truth, item[2])
+    def load(self, shared: None, item: Trial) -> Trial:
+        return item
 
     def finish(self, trial: Trial, estimates: list[Estimate]) -> Fields:
         (one,) = estimates
@@ -54,6 +56,12 @@ class _Given:
             one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
         )
         fields = fields._replace(share=getattr(one, "share", jnp.zeros_like(one.rho)))
+        if trial.manifold is not None:
+            fields = fields._replace(trust=one.rho * jnp.nan if one.trust is None else one.trust)
+        if trial.sector is not None:
+            fields = fields._replace(
+                steering=trial.steering if one.steering is None else one.steering
+            )
         return jax.tree.map(lambda field: field[None], fields)
 
 
@@ -91,32 +99,41 @@ class Padding(NamedTuple):
             items = [self._item(problems[i // self.runs], i % self.runs) for i in indices]
             return jax.tree.map(lambda *fields: np.stack(fields), *items)
 
-        return Batch(_Given(covariance, record), None, take, self._layout(total, covariance))
+        manifold = problems[0].manifold
+        layout = self._layout(total, covariance, 0 if manifold is None else len(manifold))
+        return Batch(_Given(covariance, record), None, take, layout)
 
-    def _item(self, problem: Problem, run: int) -> tuple:
-        count, columns = len(problem.snapshots), self.columns(problem)
+    def _item(self, problem: Problem, run: int) -> Trial:
+        columns = self.columns(problem)
         where = slice(None) if problem.sensors == self.sensors else columns
-        rows = np.zeros((self.rows, self.sensors), problem.snapshots.dtype)
-        rows[:count, where] = problem.snapshots
+
+        def widened(rows: np.ndarray, length: int) -> np.ndarray:
+            whole = np.zeros((length, self.sensors), rows.dtype)
+            whole[: len(rows), where] = rows
+            return whole
+
         channels = np.zeros(self.sensors, bool)
         channels[where] = True
-        steering = np.zeros((self.looks, self.sensors), problem.steering.dtype)
         looks = np.arange(run * self.looks, (run + 1) * self.looks)
-        steering[:, where] = problem.steering.take(looks, 0, mode="clip")
+        steering = widened(problem.steering.take(looks, 0, mode="clip"), self.looks)
+        manifold = problem.manifold
+        manifold = None if manifold is None else widened(manifold, len(manifold))
         target = problem.target
         if target is not None and problem.sensors < self.sensors:
             target = np.eye(self.sensors, dtype=target.dtype) * np.diagonal(target).mean()
             target[np.ix_(columns, columns)] = problem.target
-        data = Snapshots(rows, np.int32(problem.length), channels)
-        return data, steering[0] if self.looks == 1 else steering, target
+        data = Snapshots(widened(problem.snapshots, self.rows), np.int32(problem.length), channels)
+        steering = steering[0] if self.looks == 1 else steering
+        return Trial(data, steering, None, target, manifold=manifold, sector=problem.sector)
 
-    def _layout(self, total: int, covariance: bool) -> Layout:
+    def _layout(self, total: int, covariance: bool, directions: int) -> Layout:
+        rows = self.rows + directions
         items, devices = total * self.runs, layouts.local_devices()
         devices = devices if items >= 2 * len(devices) else devices[:1]
         if layouts.accelerated(devices):
-            working = self.looks * max(self.rows, self.sensors) * max(self.sensors, 32)
+            working = self.looks * max(rows, self.sensors) * max(self.sensors, 32)
             share = 1 << (-(-items // len(devices)) - 1).bit_length()
             lanes = max(1, min(share, _MOST_LANES, _WORKING_NUMBERS // working))
             return Layout(devices, lanes, 1, in_step=True)
-        moved = self.sensors * (self.rows + self.looks * (self.sensors if covariance else 2))
+        moved = self.sensors * (rows + self.looks * (self.sensors if covariance else 2))
         return Layout(devices, 1, max(1, min(_MOST_BATCHES, _CALL_NUMBERS // moved)), in_step=True)

@@ -19,6 +19,8 @@ class Problem(NamedTuple):
         nulls: (C, n) vectors that the weights must be orthogonal to, or None.
         floor: the least white noise gain in dB for these steering vectors, or None.
         averaged: if the rows only stand in for a covariance, the number of snapshots behind it.
+        manifold: (G, n) the array's responses, or None.
+        sector: (G,) which of them the signal may have, or None.
         units: (N,) what each channel was divided by, or None.
         basis: (N, n) with orthonormal columns, or None while it is the identity.
         blind: (K,) the looks that lie wholly in lost directions, or None.
@@ -32,6 +34,8 @@ class Problem(NamedTuple):
     nulls: np.ndarray | None = None
     floor: float | None = None
     averaged: int | None = None
+    manifold: np.ndarray | None = None
+    sector: np.ndarray | None = None
     units: np.ndarray | None = None
     basis: np.ndarray | None = None
     blind: np.ndarray | None = None
@@ -56,20 +60,25 @@ class Problem(NamedTuple):
     def in_units(self, units: np.ndarray) -> "Problem":
         """The problem with each channel divided by its entry. No basis may have been taken yet."""
         units = units.astype(self.snapshots.real.dtype)
-        nulls = None if self.nulls is None else self.nulls / units
-        snapshots, steering = self.snapshots / units, self.steering / units
-        return self._replace(snapshots=snapshots, steering=steering, nulls=nulls, units=units)
+        rows = {
+            name: getattr(self, name) for name in ("snapshots", "steering", "nulls", "manifold")
+        }
+        scaled: dict = {name: array / units for name, array in rows.items() if array is not None}
+        return self._replace(**scaled, units=units)
 
     def within(self, basis: np.ndarray) -> "Problem":
         """The problem whose weights are confined to the orthonormal columns of `basis` (n, n′)."""
         real = self.snapshots.real.dtype
         basis = basis.astype(np.result_type(real, 1j) if np.iscomplexobj(basis) else real)
-        steering, unit = self.steering @ basis.conj(), abs(self.steering).max(1, keepdims=True)
-        share = (abs(steering / unit) ** 2).sum(1) / (abs(self.steering / unit) ** 2).sum(1)
+        steering, share = _projected(self.steering, basis)
         blind = (share < _VISIBLE) | (False if self.blind is None else self.blind)
         # What a steering vector loses, the white noise gain loses too, so the floor must rise.
         lost_db = -10 * np.log10(float(share[~blind].min(initial=1)))
+        if (manifold := self.manifold) is not None:  # Of a lost row only round-off would be left.
+            manifold, left = _projected(manifold, basis)
+            manifold = manifold * (left >= _VISIBLE)[:, None]
         return self._replace(
+            manifold=manifold,
             snapshots=self.snapshots @ basis.conj(),
             steering=np.where(blind[:, None], 1, steering),
             target=None if self.target is None else basis.conj().T @ self.target @ basis,
@@ -83,6 +92,10 @@ class Problem(NamedTuple):
         weights = weights if self.basis is None else weights @ self.basis.T
         return weights if self.units is None else weights / self.units
 
+    def users_steering(self, steering: np.ndarray) -> np.ndarray:
+        steering = steering if self.basis is None else steering @ self.basis.T
+        return steering if self.units is None else steering * self.units
+
     def our_weights(self, weights: np.ndarray) -> np.ndarray:
         weights = weights if self.units is None else weights * self.units
         return weights if self.basis is None else weights @ self.basis.conj()
@@ -94,6 +107,13 @@ class Problem(NamedTuple):
             lost = np.eye(len(basis), dtype=mean.dtype) - basis @ basis.conj().T
             covariance = basis @ covariance @ basis.conj().T + mean * lost
         return covariance if self.units is None else covariance * self.units * self.units[:, None]
+
+
+def _projected(rows: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The rows' coordinates, and the share of each one's power that those hold."""
+    inside, unit = rows @ basis.conj(), abs(rows).max(1, keepdims=True)
+    unit = np.where(unit > 0, unit, 1)
+    return inside, (abs(inside / unit) ** 2).sum(1) / np.maximum((abs(rows / unit) ** 2).sum(1), 1)
 
 
 def in_double(array: np.ndarray) -> np.ndarray:

@@ -40,9 +40,9 @@ def report(solved: Solved, mended: Sequence, problems: Sequence, axes: Axes) -> 
             texts = [*problem.warnings, *texts]
             if np.any(problem.blind):
                 texts += [_BLIND]
-            if problem.floor is None:
+            if problem.floor is None and problem.sector is None:
                 texts += alarms.cancelled_signal(free, free.our_weights(weights[index]))
-            elif problem.floor > 10 * np.log10(weights.shape[-1]) + 1e-9:
+            elif (problem.floor or 0) > 10 * np.log10(weights.shape[-1]) + 1e-9:
                 texts += ["the channels and constraints cannot reach min_white_noise_gain_db"]
         warnings.append(texts)
     announce(warnings, axes)

@@ -35,6 +35,11 @@ class Request(NamedTuple):
     progress: bool = True
     reason: str = "as asked"
 
+    @property
+    def bends(self) -> bool:
+        """Whether the covariance is adjusted to the weights, and so is complex if the look is."""
+        return self.method in ("spiked", "krylov") or "manifold" in self.options
+
     def call(self, floor: float | None) -> Call:
         method, options = METHODS[self.method], dict(self.options)
         if self.record and method.takes("record"):
@@ -100,6 +105,9 @@ def solve(
 
 def _amend(solved: Solved, index: int, original: Problem, problem: Problem) -> None:
     """Add what the mending knows: its remarks, and the looks that it left without data."""
+    if (trust := solved.fields.trust) is not None:
+        for look in np.flatnonzero(np.isfinite(trust[index])):
+            solved.reason[index, look] += f"; it trusts the geometry {trust[index, look]:.0%}"
     if problem.remarks:
         solved.reason[index] += "".join(f"; {remark}" for remark in problem.remarks)
     if problem.blind is not None and problem.basis is not None:
@@ -141,9 +149,9 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
     weights = np.stack([one.users_weights(delay_and_sum(one.steering)) for one in problems])
     shape, sensors, real = weights.shape[:2], weights.shape[2], weights.real.dtype
     first = problems[0]
-    matrix = np.result_type(
-        *(a for a in (first.snapshots, first.target, first.nulls) if a is not None)
-    )
+    given = first.snapshots, first.target, first.nulls, first.manifold
+    given += (first.steering,) * request.bends
+    matrix = np.result_type(*(array for array in given if array is not None))
     blank = [np.full((*shape, GRID_POINTS), np.nan, real) for _ in range(2 * request.record)]
     fields = Fields(
         weights=weights.astype(np.result_type(matrix, weights)),
@@ -153,7 +161,11 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
         residual=np.zeros(shape, real),
         status=np.full(shape, Status.NO_DATA, np.int32),
         curve=Curve(*blank) if request.record else None,  # type: ignore[arg-type]
+        trust=None if first.manifold is None else np.full(shape, np.nan, real),
     )
+    if first.sector is not None:
+        looks = np.stack([one.users_steering(one.steering) for one in problems])
+        fields = fields._replace(steering=looks.astype(fields.weights.dtype))
     reason = "there are too few nonzero snapshots"
     return Solved(fields, np.full(shape, "none", object), np.full(shape, reason, object))
 
@@ -162,13 +174,14 @@ def _widened(results: Fields, position: int, problem: Problem, padding: Padding)
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
     fields = jax.tree.map(lambda field: field[at], results._replace(share=None))
-    weights, covariance = fields.weights, fields.covariance
+    weights, covariance, steering = fields.weights, fields.covariance, fields.steering
     if problem.sensors < padding.sensors:
         columns = padding.columns(problem)
-        weights = weights[:, columns]
+        weights, steering = weights[:, columns], None if steering is None else steering[:, columns]
         covariance = None if covariance is None else covariance[:, columns[:, None], columns]
     return fields._replace(
         weights=problem.users_weights(weights),
+        steering=None if steering is None else problem.users_steering(steering),
         covariance=None if covariance is None else problem.users_covariance(covariance),
     )
 

@@ -1,12 +1,15 @@
 """The paper's compound-Gaussian scene: ground clutter seen by an airborne radar."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core.linalg import gram, mm, scaled
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Table, Trial
 from jaxshrink.scenarios.draws import Padded, complex_normal, gamma_texture, sizes, subkeys
+from jaxshrink.scenarios.errors import Calibration
 
 
 def stap(
@@ -23,6 +26,9 @@ def stap(
     spacing: float = 0.5,
     target_doppler: float = 0.2,
     target_spatial: float = 0.5,
+    gain_error: float | None = None,
+    phase_error_deg: float | None = None,
+    position_error: float | None = None,
 ) -> Trial:
     """Draw L snapshots √τ·clutter + noise of N = elements·pulses. The defaults are the paper's.
 
@@ -39,9 +45,13 @@ def stap(
         spacing: between elements, in wavelengths. A patch's spatial frequency is spacing·cos φ.
         target_doppler: the target's normalised Doppler frequency.
         target_spatial: the target's normalised spatial frequency.
+        gain_error: if given, the rms of each element's error in amplitude, the same at each pulse.
+        phase_error_deg: if given, the same in phase.
+        position_error: if given, the same in its place along the line, in wavelengths.
 
     Returns:
-        A `Trial` with snapshots (L, N), in JAX's default precision.
+        A `Trial` with snapshots (L, N), in JAX's default precision. Its manifold is a grid over all
+        Doppler and spatial frequencies, which knows nothing of the clutter's ridge or the errors.
 
     >>> js.scenarios.stap(jax.random.key(0), 16).snapshots.shape
     (16, 32)
@@ -53,23 +63,42 @@ def stap(
             "set elements and pulses instead"
         )
 
-    def response(doppler: Array | float, spatial: Array | float) -> Array:
-        cycles = doppler * jnp.arange(count)[:, None] + spatial * jnp.arange(elements)[None, :]
-        return jnp.exp(2j * jnp.pi * cycles.ravel())
-
+    field, texture, array = subkeys(key, jnp.arange(3))
+    calibration = Calibration(gain_error, phase_error_deg, position_error)
+    shifts = None if position_error is None else position_error / spacing  # In element spacings.
+    gains, places = calibration._replace(position=shifts).draw(array, jnp.arange(elements))
     spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
-    paths = jax.vmap(response)(clutter_slope * spatial, spatial)
-    # A root with N rows stands for all the patches. The symmetric root is continuous in the
-    # clutter, whose low rank would leave a triangular one to the whims of round-off.
-    _, strengths, modes = jnp.linalg.svd(paths, full_matrices=False)
-    root = mm(modes.conj().T * strengths[None, :], modes)
+    root = jax.vmap(partial(_response, count, places))(clutter_slope * spatial, spatial)
+    if position_error is None:
+        # A root with N rows stands for all the patches. The symmetric root is continuous in the
+        # clutter, whose low rank would leave a triangular one to the whims of round-off.
+        _, strengths, modes = jnp.linalg.svd(root, full_matrices=False)
+        root = mm(modes.conj().T * strengths[None, :], modes)
+    steering = _response(count, jnp.arange(elements), target_doppler, target_spatial)
+    actual = None
+    if not calibration.exact:
+        root *= jnp.tile(gains, count)[None, :]
+        actual = jnp.tile(gains, count) * _response(count, places, target_doppler, target_spatial)
     sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
-    field, texture = subkeys(key, jnp.arange(2))
     rows, kept = sizes(snapshots)
-    speckle, noise = (complex_normal(field, (rows, len(root)), at) for at in (0, kept * len(root)))
+    speckle = complex_normal(field, (rows, len(root)))
+    noise = complex_normal(field, (rows, len(steering)), kept * len(root))
     amplitude = jnp.sqrt(gamma_texture(texture, rows, texture_shape))
     clutter = scaled(mm(speckle, root), amplitude[:, None])
     data = lax.complex(clutter.real + sigma * noise.real, clutter.imag + sigma * noise.imag)
-    factor = jnp.concatenate([root.conj(), sigma * jnp.eye(len(root))])
-    return Trial(data, response(target_doppler, target_spatial), gram(factor), factor=factor)
+    factor = jnp.concatenate([root.conj(), sigma * jnp.eye(len(steering))])
+    manifold = Table(_manifold, (count, elements))
+    return Trial(data, steering, gram(factor), None, actual, factor, manifold=manifold)
+
+
+def _response(pulses: int, places: Array, doppler: Array | float, spatial: Array | float) -> Array:
+    cycles = doppler * jnp.arange(pulses)[:, None] + spatial * places[None, :]
+    return jnp.exp(2j * jnp.pi * cycles.ravel())
+
+
+def _manifold(pulses: int, elements: int) -> Array:
+    """Four points to a resolution cell, along both axes."""
+    axes = (jnp.arange(4 * size) / (4 * size) - 0.5 for size in (pulses, elements))
+    doppler, spatial = (grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij"))
+    return jax.vmap(partial(_response, pulses, jnp.arange(elements)))(doppler, spatial)

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
+from jaxshrink.scenarios.ring import ring
 from jaxshrink.scenarios.stap import stap
 from jaxshrink.scenarios.ula import ula
 
-SCENARIOS: dict[str, Callable[..., Trial]] = {"ula": ula, "stap": stap}
+SCENARIOS: dict[str, Callable[..., Trial]] = {"ula": ula, "stap": stap, "ring": ring}
 
-POSITIVE = {"noise_power", "texture_shape", "spacing"}
-NOT_NEGATIVE = {"target_error"}
+POSITIVE = {"noise_power", "texture_shape", "spacing", "sector_deg"}
+NOT_NEGATIVE = {"target_error", "gain_error", "phase_error_deg", "position_error"}
+NOT_NEGATIVE |= {"angle_error_deg", "pointing_spread_deg", "scattering_deg"}

@@ -6,17 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.linalg import gram, scaled
-from jaxshrink.core.types import Trial
-from jaxshrink.scenarios.draws import (
-    Padded,
-    complex_normal,
-    gamma_texture,
-    sizes,
-    smooth,
-    sources_in_noise,
-    subkeys,
-)
+from jaxshrink.core.trial import Table, Trial
+from jaxshrink.scenarios.draws import Padded, complex_normal, subkeys
+from jaxshrink.scenarios.errors import Calibration
+from jaxshrink.scenarios.waves import Interference, Signal, plane_waves
 
 
 def ula(
@@ -33,6 +26,13 @@ def ula(
     smoothing: int | None = None,
     snr_db: float | None = None,
     pointing_error_deg: float | None = None,
+    pointing_spread_deg: float | None = None,
+    scattering_deg: float | None = None,
+    sector_deg: float = 5.0,
+    angle_error_deg: float | None = None,
+    gain_error: float | None = None,
+    phase_error_deg: float | None = None,
+    position_error: float | None = None,
 ) -> Trial:
     """Draw L snapshots of equally strong interferers in white noise. The defaults are the paper's.
 
@@ -51,37 +51,41 @@ def ula(
         smoothing: if given, snapshots are correlated by a Hann window of this many points.
         snr_db: if given, the wanted signal is in the snapshots at this power over the noise.
         pointing_error_deg: if given, the signal is this far from `look_deg`.
+        pointing_spread_deg: if given, the signal is further off by up to this much, either way.
+        scattering_deg: if given, four coherent echoes as strong as the signal join it, at random
+            phases and at angles with this rms about its own. Their sum has the power `snr_db`.
+        sector_deg: with `snr_db`, the half-width of the trial's sector about `look_deg`.
+        angle_error_deg: if given, each interferer is off its angle by up to this much, either way.
+        gain_error: if given, the rms of each sensor's error in amplitude, such as 0.1 for 10%.
+        phase_error_deg: if given, the same in phase.
+        position_error: if given, the same in its place along the line, in wavelengths.
 
     Returns:
-        A `Trial` with snapshots (L, N), in JAX's default precision.
+        A `Trial` with snapshots (L, N), in JAX's default precision. All errors are drawn anew in
+        each trial, and its steering vector and manifold (G, N) know nothing of them.
 
     >>> js.scenarios.ula(jax.random.key(0), 10, sensors=8).snapshots.shape
     (10, 8)
     """
-    if smoothing is not None and smoothing < 3:
-        raise ValueError(f"smoothing must be at least 3 points, not {smoothing}")
-    field, signal, texture, prior = subkeys(key, jnp.arange(4))
-    sigma = jnp.sqrt(jnp.asarray(noise_power, float))
-    paths = steering_vector(sensors, jnp.asarray(interferers_deg, float)) * 10 ** (inr_db / 20)
-    steering = steering_vector(sensors, look_deg)
-    actual = None
-    if pointing_error_deg is not None:
-        actual = steering_vector(sensors, look_deg + pointing_error_deg)
-
-    rows = sizes(snapshots).rows
-    count = rows if smoothing is None else rows + smoothing - 1
-    data = sources_in_noise(field, count, paths)
-    if snr_db is not None:
-        path = (steering if actual is None else actual) * 10 ** (snr_db / 20)
-        data += complex_normal(signal, (count, 1)) * path[None, :]
-    if smoothing is not None:
-        data = smooth(data, smoothing)
-    if texture_shape is not None:
-        data *= jnp.sqrt(gamma_texture(texture, rows, texture_shape))[:, None]
-
-    factor = sigma * jnp.concatenate([paths.conj(), jnp.eye(sensors)])
-    covariance, target = gram(factor), None
+    others = Interference(
+        interferers_deg, inr_db, angle_error_deg, noise_power, texture_shape, smoothing
+    )
+    signal = Signal(look_deg, snr_db, pointing_error_deg, pointing_spread_deg, scattering_deg)
+    calibration = Calibration(gain_error, phase_error_deg, position_error)
+    trial = plane_waves(key, snapshots, jnp.arange(sensors) / 2, others, signal, calibration)
     if target_error is not None:
+        prior = subkeys(key, jnp.arange(4))[3]
         taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real
-        target = covariance * jnp.outer(taper, taper)
-    return Trial(scaled(data, sigma), steering, covariance, target, actual, factor)
+        trial = trial._replace(target=trial.covariance * jnp.outer(taper, taper))
+    sector = signal.sector(_angles(sensors), sector_deg)
+    return trial._replace(manifold=Table(_manifold, (sensors,)), sector=sector)
+
+
+def _angles(sensors: int) -> Array:
+    """Even in their sine, and never on a round angle, so that no source sits on the grid."""
+    count = max(128, 6 * sensors)
+    return jnp.rad2deg(jnp.arcsin((2 * jnp.arange(count) + 1) / count - 1))
+
+
+def _manifold(sensors: int) -> Array:
+    return steering_vector(sensors, _angles(sensors))

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxshrink.core.precision import has_double
+from jaxshrink.estimators.table import METHODS
 from jaxshrink.sweeps.recheck import changed
 from jaxshrink.sweeps.results import Results
 from jaxshrink.sweeps.runner import sweep
@@ -17,7 +18,6 @@ from jaxshrink.sweeps.trials import Outcome
 # `auto` a mix of choices.
 SCENE: dict[str, Any] = {"snapshots": [24, 48], "parameters": {"sensors": 36, "texture_shape": 2.0}}
 SINGLE_DB = 0.1
-_FEWER_TRIALS = {"ste-loocv": 128}  # It solves a whole STE for each snapshot and each ρ.
 
 
 class Finding(NamedTuple):
@@ -32,7 +32,7 @@ class Finding(NamedTuple):
 
 
 def examine(method: str, trials: int) -> Iterator[Finding]:
-    trials = -(-trials // _FEWER_TRIALS.get(method, 1))
+    trials = -(-trials // METHODS[method].slowness)
 
     def timed(precision: str) -> tuple[Results, float]:
         began = time.perf_counter()

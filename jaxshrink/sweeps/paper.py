@@ -14,7 +14,7 @@ from jaxshrink.batching.layout import Layout, accelerated, local_devices, memory
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.beamforming import nmse, trial_loss
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.baselines.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.sweeps.spec import make_spec

@@ -13,11 +13,11 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.core.geometry import check_persymmetric
-from jaxshrink.core.snapshots import check_shapes
-from jaxshrink.core.types import Trial
+from jaxshrink.core.snapshots import check_geometry, check_shapes
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.table import Call, Pairs
 from jaxshrink.scenarios.table import SCENARIOS
-from jaxshrink.sweeps.spec import MAX_SENSORS, Point, Spec, whole
+from jaxshrink.sweeps.spec import MAX_SENSORS, Entry, Point, Spec, whole
 from jaxshrink.sweeps.trials import Trials, draw
 
 _CPU_LANES, _MOST_LANES = 32, 8192
@@ -79,7 +79,10 @@ def _share_programs(
     for index, (point, example) in enumerate(zip(points, examples, strict=True)):
         odd = len(example.snapshots) != point.snapshots  # A user's scenario may draw any number.
         families[
-            _shape(point), example[1:], example.snapshots.dtype, odd and point.snapshots
+            _shape(point),
+            _types(example._replace(snapshots=None)),
+            example.snapshots.dtype,
+            odd and point.snapshots,
         ].append(index)
     effort = sum(1 if entry.call.method.direct else 15 for entry in spec.entries)
     trials = spec.trials * effort / len(spec.entries) / (100 if accelerated else 1)
@@ -90,6 +93,11 @@ def _share_programs(
         group_of = {length: tuple(sorted(set(group))) for group in groups for length in group}
         shared |= {index: group_of[points[index].snapshots] for index in members}
     return [shared[index] for index in range(len(points))]
+
+
+def _types(tree: Any) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *leaves
 
 
 def _merge(lengths: list[int], sensors: int, trials: float) -> list[list[int]]:
@@ -164,9 +172,23 @@ def _inspect(spec: Spec, point: Point) -> Trial:
     check_shapes(trial.snapshots, trial.steering, covariance=trial.covariance, target=trial.target)
     whole("sensors", len(trial.steering), 1, MAX_SENSORS)
     for entry in spec.entries:
+        if entry.call.geometric:
+            _check_manifold(entry, trial)
         if not entry.call.method.built_in:
             _attempt.eval_shape(entry.call, trial)
     return trial
+
+
+def _check_manifold(entry: Entry, trial: Trial) -> None:
+    manifold = jax.eval_shape(lambda given: given.manifold, trial)
+    if manifold is None and (
+        entry.call.method.requires("manifold") or "manifold" in dict(entry.options)
+    ):
+        raise ValueError(
+            f"methods: {entry.label} needs the array's manifold, and the scenario gives none; "
+            "return js.Trial(..., manifold=responses), with one response a row"
+        )
+    check_geometry(manifold, trial.sector, len(trial.steering))
 
 
 def _check_options(spec: Spec, point: Point, sensors: int) -> None:

@@ -15,7 +15,7 @@ from tqdm import tqdm
 from jaxshrink._version import __version__
 from jaxshrink.batching.layout import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 from jaxshrink.locking import sole_writer
 from jaxshrink.sweeps import hosts, recheck, store
 from jaxshrink.sweeps.planning import plan
@@ -46,12 +46,13 @@ def sweep(
     SIGTERM it saves the trials in hand and raises `SystemExit`.
 
     Args:
-        scenario: "ula", "stap", or a function `(key, snapshots, **parameters) -> Trial`.
+        scenario: "ula", "ring", "stap", or a function `(key, snapshots, **parameters) -> Trial`.
         snapshots: the values of L.
         methods: each is a method's name; or a function `(snapshots (L, N), steering (N,))` that
             returns an `Estimate` or weights (N,), and gets the trial's `target` if it has that
-            argument; or a dict of `name` (either of those) and any of `label`, `block`,
-            `persymmetric`, `min_white_noise_gain_db`, `loading`, `model`, `max_steps` and `tol`.
+            argument, and its `manifold` and `sector` if it requires the first; or a dict of `name`
+            (either of those) and any of `label`, `block`, `persymmetric`, `manifold`, `model`,
+            `min_white_noise_gain_db`, `loading`, `uncertainty`, `max_steps` and `tol`.
         trials: how many at each point.
         parameters: the scenario's arguments. A list is swept. Floats share one compilation.
         seed: decides every draw.

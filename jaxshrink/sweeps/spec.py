@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.table import METHODS, Call, Method, Pairs, suggestion
 from jaxshrink.scenarios.table import NOT_NEGATIVE, POSITIVE, SCENARIOS
@@ -28,7 +28,7 @@ _PRECISIONS = {
     "complex64": "single",
 }
 _OPTIONS = {"block": int, "persymmetric": bool, "min_white_noise_gain_db": float, "loading": float}
-_OPTIONS |= {"max_steps": int, "tol": float}
+_OPTIONS |= {"max_steps": int, "tol": float, "uncertainty": float, "manifold": bool}
 _RESERVED = {"snapshots", "method", "estimator", "trial", "study", "loss", "rho", "steps", "status"}
 _RESERVED |= {"trials", "loss_db", "stderr_db", "failed", "mean_steps", "difference_db"}
 
@@ -242,6 +242,12 @@ def _entry(given: Any, fewest_snapshots: int) -> Entry:
     for key in ("loading", "tol"):
         if options.get(key, 0) < 0:
             raise ValueError(f"methods.{key} must be positive, not {options[key]}")
+    if not 0 < options.get("uncertainty", 0.5) < 1:
+        raise ValueError(
+            f"methods.uncertainty must be between 0 and 1, not {options['uncertainty']}"
+        )
+    if method.requires("manifold") and not options.get("manifold", True):
+        raise ValueError(f"methods: {name} cannot do without the manifold")
     if label is None:
         shown = " ".join(
             f"{key}={value:g}" if value is not True else key for key, value in options.items()
@@ -252,4 +258,8 @@ def _entry(given: Any, fewest_snapshots: int) -> Entry:
             model if hasattr(model, "__fspath__") else _typed("methods.model", model, str)
         )
     call = Call.of(method, options if model is None else options | {"model": model})
+    if lost := [key for key in options if not call.method.takes(key)]:
+        raise ValueError(
+            f"methods: with a manifold {name} runs manifold-cv, which takes no {lost[0]}"
+        )
     return Entry(_typed("methods.label", label, str), name, tuple(options.items()), call)

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxshrink.core.beamforming import trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.snapshots import Snapshots
-from jaxshrink.core.types import Estimate, Trial, finite_status
+from jaxshrink.core.trial import Trial
+from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.table import Pairs
 from jaxshrink.scenarios.draws import Padded, subkeys
 from jaxshrink.scenarios.table import SCENARIOS
@@ -47,7 +48,11 @@ def draw(scenario: Callable[..., Trial], key: Array, snapshots: Any, **parameter
     trial = scenario(key, snapshots, **parameters)
     if not isinstance(trial, Trial):
         raise ValueError(f"a scenario must return a js.Trial, not {type(trial).__name__}")
-    return jax.tree.map(lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float), trial)
+    numbers = trial._replace(sector=None)
+    numbers = jax.tree.map(
+        lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float), numbers
+    )
+    return numbers._replace(sector=None if trial.sector is None else jnp.asarray(trial.sector))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, mm
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.features import Modes, describe
 from jaxshrink.training import scenes
 

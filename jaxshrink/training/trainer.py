@@ -18,7 +18,7 @@ from jax import Array, lax
 from tqdm import tqdm
 
 from jaxshrink import storage
-from jaxshrink.core.types import Trial
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.estimator import shrunk_spectrum
 from jaxshrink.estimators.learned.model import Model, fill_leaves, named_leaves
 from jaxshrink.estimators.learned.network import initial_parameters

@@ -8,7 +8,8 @@ from jaxshrink.core.beamforming import true_factor, true_steering
 from jaxshrink.core.linalg import peak, rescale
 from jaxshrink.core.problem import Frame
 from jaxshrink.core.snapshots import Snapshots, admit, promote
-from jaxshrink.core.types import Estimate, Trial
+from jaxshrink.core.trial import Trial
+from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.baselines.ste_path import best_on_path
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.ste import Directions

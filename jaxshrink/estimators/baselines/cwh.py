@@ -1,0 +1,87 @@
+"""Chen, Wiesel and Hero's shrinkage of Tyler's estimator."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import abs2, adjoint, gram, is_single, mm, whitener
+from jaxshrink.core.problem import Frame, unit_rows
+from jaxshrink.core.snapshots import Data, admit
+from jaxshrink.core.types import Estimate, finite_status
+from jaxshrink.tuning import tyler
+from jaxshrink.tuning.fixed_point import Step, iterate
+from jaxshrink.tuning.implicit import root_of
+
+_Problem = tuple[Array, Array, Array]  # Unit rows, ρ, and 1 for each channel that counts.
+
+
+@partial(jax.jit, static_argnames="max_steps")
+def cwh(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    tol: float | None = None,
+    max_steps: int = tyler.MAX_STEPS,
+    mask: ArrayLike | None = None,
+) -> Estimate:
+    """Chen, Wiesel and Hero's estimator (2011): the STE's step, brought to a trace of N each time.
+
+    Its ρ comes from a formula for the least squared error, in its real or its complex form. It takes
+    snapshots (L, N), steering (N,), and `tol`, `max_steps` and `mask` as `js.ste` does, and returns
+    an `Estimate`.
+
+    >>> round(float(jnp.trace(js.baselines.cwh(snapshots, steering).covariance).real), 6)
+    20.0
+    """
+    data, look = admit(snapshots, mask, steering)
+    frame = Frame.of(None, data.rows)
+    rows, _ = unit_rows(data.rows, frame)
+    real = rows.real.dtype
+    count, sensors = tyler.live_rows(rows).sum(dtype=real), jnp.asarray(data.sensors, real)
+    spread, pairs = abs2(gram(rows)).sum() * (sensors / count) ** 2, sensors * (sensors - count)
+    if jnp.iscomplexobj(rows):
+        part = sensors**2 - spread / sensors
+        whole = pairs - count + (count + (count - 1) / sensors) * spread
+    else:
+        part = sensors**2 + (1 - 2 / sensors) * spread
+        whole = pairs - 2 * count + (count + 1 + 2 * (count - 1) / sensors) * spread
+    rho = jnp.where(whole <= part, 1, part / jnp.where(whole <= part, 1, whole))
+    channels = jnp.ones(len(look), real) if data.channels is None else data.channels.astype(real)
+    problem = rows, rho, channels
+    tolerance = (1e-4 if is_single(rows) else 1e-10) if tol is None else tol
+
+    def evaluate(point: Array, *_: Any) -> Step:
+        move = _move(point, lax.stop_gradient(problem))
+        return Step(move, abs(move).max(), abs(move).max() <= tolerance)
+
+    start = jnp.zeros(len(rows), real)
+    point, _, steps, residual, status = iterate(
+        evaluate, start, None, max_steps=max_steps, accelerate=True
+    )
+    covariance = _covariance(root_of(_move, _undo, point, problem), problem)
+    root = whitener(covariance)
+    weights = frame.weights(mm(root, mm(adjoint(root), frame.steering(look))), look)
+    return Estimate(weights, covariance, rho, steps, residual, finite_status(weights, status))
+
+
+def _covariance(log_weights: Array, problem: _Problem) -> Array:
+    rows, rho, channels = problem
+    scatter = gram(tyler.weighted(rows, log_weights)) / tyler.live_rows(rows).sum(dtype=rho.dtype)
+    mixed = (1 - rho) * channels.sum() * scatter + rho * jnp.eye(len(scatter), dtype=rho.dtype)
+    return mixed * (channels.sum() / (jnp.diagonal(mixed).real * channels).sum())
+
+
+def _move(log_weights: Array, problem: _Problem) -> Array:
+    distances = abs2(mm(problem[0], whitener(_covariance(log_weights, problem)))).sum(1)
+    return -jnp.log(jnp.where(tyler.live_rows(problem[0]), distances, 1)) - log_weights
+
+
+def _undo(log_weights: Array, problem: _Problem, change: Array) -> Array:
+    """Invert the Jacobian of `_move` in the log weights."""
+    jacobian = jax.linearize(lambda point: _move(point, problem), log_weights)[1]
+    return gmres(jacobian, change, tol=1e-5 if is_single(change) else 1e-11, maxiter=20)[0]

@@ -1,0 +1,77 @@
+"""Regularising by stopping conjugate gradients early."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import abs2, epsilon, mm, rescale
+from jaxshrink.core.problem import Frame, sample_covariance, sample_rows, yielding
+from jaxshrink.core.snapshots import Data, admit, folds
+from jaxshrink.core.types import Estimate, direct_estimate
+
+_FOLDS, _MOST_STEPS = 10, 128
+
+
+@jax.jit
+def krylov(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+    """The best weights in the span of s, Ss, ..., Sʳ⁻¹s: r steps of conjugate gradients on Sx = s.
+
+    Ten-fold cross-validation chooses r, up to 128. It takes snapshots (L, N), steering (N,) and a
+    `mask` (L,), and returns an `Estimate` with r in `steps` and 1/r as `rho`. Its `covariance` is
+    the one nearest a lightly loaded S that yields the weights.
+
+    >>> bool(1 < js.baselines.krylov(snapshots, steering).steps <= 20)
+    True
+    """
+    data, look = admit(snapshots, mask, steering)
+    data, frame = folds(data)[0], Frame.of(None, data.rows)
+    rows, _ = sample_rows(data, frame)
+    start = frame.steering(look).astype(jnp.result_type(rows, look))
+    start = rescale(start, jnp.sqrt(abs2(start).sum()))
+    place = jnp.arange(len(rows)) * _FOLDS // data.length
+    held = place[None, :] == jnp.arange(_FOLDS)[:, None]
+    held = jnp.concatenate([held, jnp.zeros_like(held[:1])])  # The last leaves nothing out.
+    most = min(len(rows) + 1, len(look), _MOST_STEPS)
+    paths, powers = jax.vmap(lambda out: _descend(rows, out, start, most))(held)
+    costs = lax.stop_gradient(powers.sum(0))
+    best = jnp.argmax(costs <= costs.min() * (1 + epsilon(costs) ** 0.5))  # The fewest, in a tie.
+
+    weights, steps = frame.weights(paths[-1, best], look), best.astype(jnp.int32) + 1
+    weights = jnp.where(data.length > 1, weights, jnp.nan)
+    sample = sample_covariance(data)
+    light = epsilon(costs) ** 0.5 * jnp.trace(sample).real / data.sensors
+    covariance = yielding(sample + light * jnp.eye(len(look), dtype=light.dtype), weights, look)
+    estimate = direct_estimate(weights, covariance, 1 / steps.astype(costs.dtype))
+    return Estimate(**vars(estimate) | {"steps": steps})
+
+
+def _descend(rows: Array, held: Array, start: Array, steps: int) -> tuple[Array, Array]:
+    """The weights (steps, N) on the rows that are not `held`, and their power on those that are.
+
+    The residuals are orthogonalised afresh, without which round-off would decide the later steps.
+    """
+    small = epsilon(start) ** 0.6
+
+    def step(state: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
+        weights, power, search, basis, going = state
+        outputs = jnp.where(held, 0, mm(rows, search))
+        image, own = mm(outputs.conj(), rows).conj(), abs2(outputs).sum()
+        # The search directions are uncorrelated beamformers, so each counts by its inverse power.
+        gain = mm(start.conj(), search).real
+        share = power * gain**2 / (power * gain**2 + own + small**4)
+        share = jnp.where(index == 0, 1, jnp.where(going, share, 0))
+        weights += share * (rescale(search, gain) - weights)
+        power = jnp.where(going, share * own / gain**2, power)
+        for _ in range(2):
+            image -= mm(basis.T, mm(basis.conj(), image))
+        length = jnp.sqrt(abs2(image).sum() + small**4)
+        going &= (length > small) & (own > small**2 * abs2(search).sum())
+        fresh = jnp.where(going, rescale(-image, length), 0)
+        following = jnp.where(going, fresh + search * (length / jnp.where(going, own, 1)), search)
+        state = weights, power, following, basis.at[index + 1].set(fresh, mode="drop"), going
+        return state, (weights, jnp.where(held, abs2(mm(rows, weights)), 0).sum())
+
+    basis = jnp.zeros((steps, len(start)), start.dtype).at[0].set(start)
+    first = start, jnp.ones((), start.real.dtype), start, basis, jnp.array(True)
+    return lax.scan(step, first, jnp.arange(steps))[1]

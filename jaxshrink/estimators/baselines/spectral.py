@@ -1,0 +1,98 @@
+"""Rivals from random matrix theory, which give each eigenvalue of S its own new value.
+
+Each takes snapshots (L, N), steering (N,) and a `mask` (L,), and returns an `Estimate` whose `rho`
+is the least of the new eigenvalues over their mean.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxshrink.core.linalg import epsilon
+from jaxshrink.core.problem import yielding
+from jaxshrink.core.snapshots import Data, admit
+from jaxshrink.core.types import Estimate, finite_status
+from jaxshrink.estimators.eigen import Eigen
+from jaxshrink.estimators.s2cm import Sample
+
+
+@jax.jit
+def qis(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+    """Ledoit and Wolf's quadratic-inverse shrinkage (2022), with no mean removed.
+
+    It estimates uᴴRu for each eigenvector u, which is best for the covariance's squared error. It
+    is weak near L = N.
+
+    >>> bool(js.sinr_loss(js.baselines.qis(snapshots, steering).weights, covariance, steering) > 0.5)
+    True
+    """
+    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    live, sensors, nullity = eigen.values > 0, eigen.counts.sum(), eigen.counts[-1]
+    rank = sensors - nullity
+    ratio = sensors / jnp.where(nullity > 0, rank, eigen.snapshots)
+    inverses = 1 / jnp.where(live, eigen.values, 1)
+    width = (jnp.minimum(ratio, 1 / ratio) ** 2 / sensors) ** 0.35
+    gaps = 1 - inverses[:, None] / inverses[None, :]
+    kernel = jnp.where(live[None, :], 1 / (gaps**2 + width**2), 0) / rank
+    theta, conjugate = (gaps * kernel).sum(1), width * kernel.sum(1)
+    amplitude = theta**2 + conjugate**2
+    tall = (1 - ratio + ratio * theta) ** 2 + (ratio * conjugate) ** 2
+    null = jnp.where(nullity > 0, (ratio - 1) * jnp.where(live, inverses, 0).sum() / rank, 1)
+    shrunk = jnp.where(live, inverses * jnp.where(nullity > 0, amplitude, tall), null)
+    return eigen.estimate(1 / shrunk)
+
+
+def _dominant(eigen: Eigen) -> tuple[Array, Array, Array]:
+    """The eigenvalues over σ², which of them are past the noise's edge, and c = N/L."""
+    ratio, relative = eigen.counts.sum() / eigen.snapshots, eigen.values / eigen.noise_level()
+    return relative, relative > (1 + ratio**0.5) ** 2, ratio
+
+
+def _flattened(eigen: Eigen, dominant: Array) -> Estimate:
+    rest = jnp.where(dominant, 0, eigen.counts)
+    mean = jnp.maximum((rest * eigen.values).sum() / rest.sum(), epsilon(rest) ** 1.5)
+    return eigen.estimate(jnp.where(dominant, eigen.values, mean))
+
+
+@jax.jit
+def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+    """Dominant mode rejection: keep the eigenvalues above σ²(1 + √(N/L))², and average the others.
+
+    σ² comes from the data.
+
+    >>> bool(js.sinr_loss(js.baselines.dmr(snapshots, steering).weights, covariance, steering) > 0.5)
+    True
+    """
+    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    return _flattened(eigen, _dominant(eigen)[1])
+
+
+@jax.jit
+def spiked(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+    """Yang, McKay and Couillet's beamformer (2018) for a few sources in white noise.
+
+    The weights are s + Σ hⱼ(uⱼᴴs)uⱼ over the modes that `dmr` keeps, with the h that has the least
+    output power as N and L grow. Those need not belong to a positive spectrum, so `covariance` is
+    the one nearest to `dmr`'s that yields them.
+
+    >>> int(js.baselines.spiked(snapshots, steering).status)
+    0
+    """
+    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    relative, dominant, ratio = _dominant(eigen)
+    excess = jnp.where(dominant, relative - 1 - ratio, 3 * ratio**0.5)
+    spikes = excess * (1 + jnp.sqrt(jnp.maximum(1 - 4 * ratio / excess**2, epsilon(excess)))) / 2
+    aligned = 1 - ratio / spikes**2
+    shares = jnp.where(dominant, eigen.shares, 0) * (1 + ratio / spikes) / aligned
+    # The look's share outside the spikes. Its estimate can fall below zero, and the truth cannot.
+    outside = jnp.maximum(1 - (shares * aligned).sum(), 1 / eigen.counts.sum() ** 2)
+    psi = ratio * (shares / spikes).sum() / outside
+    inverses = (psi * (1 + ratio / spikes) + 1 - ratio) / (1 + spikes)  # 1 + h.
+    base, weights = _flattened(eigen, dominant), eigen.weights(jnp.where(dominant, inverses, 1))
+    covariance = yielding(base.covariance, weights, eigen.sample.steering)
+    return dataclasses.replace(
+        base, weights=weights, covariance=covariance, status=finite_status(weights)
+    )

@@ -1,0 +1,124 @@
+"""What the estimators share that keep the sample's eigenvectors and set its eigenvalues anew."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm
+from jaxshrink.core.spectrum import Spectrum, tracked_values
+from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.s2cm import Sample
+from jaxshrink.tuning.implicit import computed_as
+from jaxshrink.tuning.tyler import live_rows
+
+_SURE = 2.0  # Standard errors by which a noise level from few eigenvalues is doubted.
+
+
+class Eigen(NamedTuple):
+    """S as n modes: its eigenvectors in rising order, and then the whole null space as one more.
+
+    The first derivatives in the snapshots hold where no two nonzero eigenvalues tie.
+
+    Attributes:
+        values: (n,) the eigenvalues, with a mean of 1 over the N dimensions.
+        counts: (n,) each mode's dimension: 1, N − rank for the null space, and 0 for padding.
+        vectors: (N, n − 1) the eigenvectors, and zeros for padding.
+        coordinates: (n − 1,) the steering vector along each of them.
+        rest: (N,) its part in the null space.
+    """
+
+    sample: Sample
+    values: Array
+    counts: Array
+    vectors: Array
+    coordinates: Array
+    rest: Array
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Eigen":
+        rows, spectrum, look = sample.ridge
+        values, vectors = tracked(rows, spectrum)
+        counts = jnp.append(spectrum.values > 0, sample.data.sensors - spectrum.rank)
+        return cls(sample, jnp.append(values, 0), counts, vectors, look, look).looking(look)
+
+    def looking(self, steering: Array) -> "Eigen":
+        """The same modes, with another steering vector's parts."""
+        coordinates = mm(adjoint(self.vectors), steering)
+        rest = jnp.where(self.counts[-1] > 0, steering - mm(self.vectors, coordinates), 0)
+        return self._replace(coordinates=coordinates, rest=rest)
+
+    @property
+    def shares(self) -> Array:
+        """(n,) the steering vector's share of each mode, with a sum of 1."""
+        powers = jnp.append(abs2(self.coordinates), abs2(self.rest).sum())
+        return powers / powers.sum()
+
+    @property
+    def snapshots(self) -> Array:
+        """L as a float. Rows of zeros do not count, unless the rows stand in for a longer average."""
+        rows, length = self.sample.ridge.rows, self.sample.data.length
+        count = jnp.where(length > len(rows), length, live_rows(rows).sum())
+        return jnp.asarray(count, self.values.dtype)
+
+    def noise_level(self) -> Array:
+        """σ², from the most eigenvalues that can be set aside as each too large to be noise.
+
+        Beside K strong sources the noise is a Wishart matrix of (N − K) × (L − K). Counting K up from
+        zero would stop at once where the sources are many and alike, so every K is tried.
+        """
+        values, sensors, count = self.values[:-1], self.counts.sum(), self.snapshots
+        below = jnp.cumsum(
+            jnp.append(0, values)
+        )  # Entry i has the eigenvalues from i on set aside.
+        sources = jnp.arange(len(values), -1, -1, dtype=values.dtype)
+        across, along = (jnp.maximum(size - sources, 1) for size in (sensors, count))
+        level = below * count / (across * along)
+        freedom = across * along / (1 if jnp.iscomplexobj(self.vectors) else 2)
+        # Wilson and Hilferty's lower quantile of a Gamma variable with a mean of 1.
+        least = jnp.maximum(1 - 1 / (9 * freedom) - _SURE / (3 * freedom**0.5), 0) ** 3
+        edge = level * ((across + 1) ** 0.5 + (along + 1) ** 0.5) ** 2 / count
+        stands_out = jnp.append(values * least[:-1] > edge[:-1], True)
+        possible = sources < jnp.minimum(sensors, count)
+        return jnp.maximum(level[jnp.argmax(stands_out & possible)], epsilon(level) ** 1.5)
+
+    def scaled(self, factors: Array) -> Array:
+        """The steering vector with its part in each mode scaled by `factors` (n,)."""
+        return mm(self.vectors, self.coordinates * factors[:-1]) + self.rest * factors[-1]
+
+    def weights(self, factors: Array) -> Array:
+        return self.sample.frame.weights(self.scaled(factors), self.sample.steering)
+
+    def estimate(self, shrunk: Array) -> Estimate:
+        """The beamformer of these positive eigenvalues (n,), brought to the trace of S.
+
+        Its `rho` is the least of them over their mean.
+        """
+        shrunk = jnp.where(self.counts > 0, shrunk, 1)
+        shrunk *= self.counts.sum() / (self.counts * shrunk).sum()
+        floor = jnp.where(self.counts[-1] > 0, shrunk[-1], 0)
+        covariance = mm(self.vectors * (shrunk[:-1] - floor)[None, :], adjoint(self.vectors))
+        covariance += floor * jnp.eye(len(covariance), dtype=floor.dtype)
+        rho = jnp.where(self.counts > 0, shrunk, 1).min()
+        return direct_estimate(self.weights(1 / shrunk), covariance * self.sample.amplitude**2, rho)
+
+
+def tracked(rows: Array, spectrum: Spectrum) -> tuple[Array, Array]:
+    """The eigenvalues of AᴴA and the eigenvectors of the nonzero ones, with first derivatives."""
+    given, live = (rows, spectrum), spectrum.values > 0
+    values = computed_as(lambda args: tracked_values(*args), spectrum.values, given)
+    return values, computed_as(_tracked_vectors, spectrum.right * live[None, :], given)
+
+
+def _tracked_vectors(args: tuple[Array, Spectrum]) -> Array:
+    """The eigenvectors of nonzero eigenvalues, to first order in a change of the rows."""
+    rows, (_, values, right, _) = args[0], lax.stop_gradient(args[1])
+    live = values > 0
+    vectors = right * live[None, :]
+    image = mm(adjoint(rows), mm(rows, vectors))
+    change = image - lax.stop_gradient(image)
+    inside = mm(adjoint(vectors), change)
+    gaps = values[None, :] - values[:, None]
+    turn = inside / jnp.where(abs(gaps) > 100 * epsilon(gaps) * values[None, :], gaps, jnp.inf)
+    outside = (change - mm(vectors, inside)) / jnp.where(live, values, jnp.inf)[None, :]
+    return vectors + mm(vectors, turn) + outside

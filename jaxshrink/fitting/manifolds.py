@@ -1,0 +1,78 @@
+"""Manifolds and sectors from an array's positions, and the mending of a user's own."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxshrink.fitting.problem import Problem, in_double
+
+_PER_BEAM = 6  # Directions to a beamwidth of λ/aperture, and half as many over a whole sphere.
+_FEWEST, _MOST = 180, 2**14
+_FLAT = 1e-4  # An extent this far below the largest is none.
+
+
+class Directions(NamedTuple):
+    """Unit vectors `towards` (G, 3) all that an array at `places` (N, 3), in wavelengths, can hear.
+
+    For a line they run once from end to end of its `axis`, since all of a cone sounds the same.
+    """
+
+    places: np.ndarray
+    towards: np.ndarray
+    axis: np.ndarray | None = None
+
+    @classmethod
+    def around(cls, places: np.ndarray) -> "Directions":
+        """The horizon for an array in the x-y plane, and otherwise the sphere."""
+        _, extents, axes = np.linalg.svd(places - places.mean(0))
+        aperture = np.linalg.norm(np.ptp(places, axis=0)) + 0.5
+
+        def evenly(count: float) -> np.ndarray:
+            number = int(np.clip(count, _FEWEST, _MOST))
+            return (2 * np.arange(number) + 1) / number - 1
+
+        if extents[1] <= _FLAT * extents[0]:
+            along = evenly(2 * _PER_BEAM * aperture)
+            return cls(places, np.outer(along, axes[0]), axes[0])
+        if np.ptp(places[:, 2]) <= _FLAT * aperture:
+            turns = np.pi * evenly(2 * np.pi * _PER_BEAM * aperture)
+            return cls(places, _unit_vectors(turns, 0 * turns))
+        heights = evenly(np.pi * (_PER_BEAM * aperture) ** 2)  # A Fibonacci lattice.
+        turns = np.pi * (3 - 5**0.5) * np.arange(len(heights))
+        return cls(places, _unit_vectors(turns, np.arcsin(heights)))
+
+    @property
+    def manifold(self) -> np.ndarray:
+        return np.exp(2j * np.pi * self.towards @ self.places.T)
+
+    def sector(self, steering: np.ndarray, half_width_deg: float) -> np.ndarray:
+        """(..., G) the directions within this angle of the one that is most like each look."""
+        centres = self.towards[abs(steering @ self.manifold.conj().T).argmax(-1)]
+        if self.axis is None:
+            apart = np.arccos(np.clip(centres @ self.towards.T, -1, 1))
+        else:
+            apart = abs(
+                np.arcsin(centres @ self.axis)[..., None] - np.arcsin(self.towards @ self.axis)
+            )
+        return np.degrees(apart) <= half_width_deg + 1e-4
+
+
+def _unit_vectors(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
+    level = np.cos(elevation)
+    return np.stack([np.sin(azimuth) * level, np.cos(azimuth) * level, np.sin(elevation)], axis=1)
+
+
+def add_ambiguities(problem: Problem) -> Problem:
+    """The problem whose sector also has the rows that the array cannot tell from the sector's own.
+
+    Such are the back of a line, and grating lobes. Left outside, they would null the signal.
+    """
+    if problem.manifold is None or problem.sector is None or problem.sector.all():
+        return problem
+    rows = in_double(problem.manifold)
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+    apart = 1 - abs(rows[problem.sector] @ rows.conj().T) ** 2  # Squared distances, where small.
+    among = apart[:, problem.sector]
+    spacing = among.min(1, where=among > 1e-6, initial=np.inf)
+    alike = apart < np.where(spacing < 0.5, 0.55 * spacing, 1e-6)[:, None]
+    return problem._replace(sector=problem.sector | alike.any(0))

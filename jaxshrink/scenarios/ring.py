@@ -1,0 +1,62 @@
+"""Interferers around a ring array."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxshrink.core.geometry import steering_vector
+from jaxshrink.core.trial import Trial
+from jaxshrink.scenarios.draws import Padded
+from jaxshrink.scenarios.errors import Calibration
+from jaxshrink.scenarios.waves import Interference, Signal, plane_waves
+
+
+def ring(
+    key: Array,
+    snapshots: int | Padded,
+    *,
+    sensors: int = 12,
+    spacing: float = 0.5,
+    interferers_deg: Sequence[float] = (-110.0, 47.0, 163.0),
+    inr_db: float = 30.0,
+    look_deg: float = 0.0,
+    texture_shape: float | None = None,
+    smoothing: int | None = None,
+    snr_db: float | None = None,
+    pointing_error_deg: float | None = None,
+    pointing_spread_deg: float | None = None,
+    scattering_deg: float | None = None,
+    sector_deg: float = 5.0,
+    angle_error_deg: float | None = None,
+    gain_error: float | None = None,
+    phase_error_deg: float | None = None,
+    position_error: float | None = None,
+) -> Trial:
+    """Draw L snapshots as `ula` does, on a ring in the plane of the sources.
+
+    The N `sensors` are `spacing` wavelengths apart along the circle, and a `position_error` moves
+    them along both x and y. The other arguments are those of `ula`.
+
+    Returns:
+        A `Trial` with snapshots (L, N), and a manifold of azimuths around the whole circle.
+
+    >>> js.scenarios.ring(jax.random.key(0), 8).manifold.shape
+    (180, 12)
+    """
+    positions, angles = ring_positions(sensors, spacing), ring_angles(sensors)
+    others = Interference(interferers_deg, inr_db, angle_error_deg, 1.0, texture_shape, smoothing)
+    signal = Signal(look_deg, snr_db, pointing_error_deg, pointing_spread_deg, scattering_deg)
+    calibration = Calibration(gain_error, phase_error_deg, position_error)
+    return plane_waves(key, snapshots, positions, others, signal, calibration)._replace(
+        manifold=steering_vector(positions, angles), sector=signal.sector(angles, sector_deg)
+    )
+
+
+def ring_positions(sensors: int, spacing: float) -> Array:
+    turns = 2 * jnp.pi * jnp.arange(sensors) / sensors
+    return spacing * sensors / (2 * jnp.pi) * jnp.stack([jnp.sin(turns), jnp.cos(turns)], axis=1)
+
+
+def ring_angles(sensors: int) -> Array:
+    return jnp.linspace(-180, 180, max(180, 6 * sensors), endpoint=False)
