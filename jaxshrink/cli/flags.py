@@ -44,6 +44,7 @@ def make_parser() -> argparse.ArgumentParser:
 
     add = command("train", "Train the learned model, or resume its training.").add_argument
     add("--out", type=Path, metavar="DIR", default=Path("out/model"), help="default: out/model")
+    add("--manifold", action="store_true", help="train the model that takes a manifold")
     add("--seed", type=int, default=0, help="default: 0, the shipped model's")
     add("--steps", type=int, help="default: as many as the shipped model had")
     return parser

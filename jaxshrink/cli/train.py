@@ -4,12 +4,11 @@ from argparse import Namespace
 
 from jaxshrink.plots import style
 from jaxshrink.plots.paper import plot_validation
-from jaxshrink.training.trainer import STEPS, train
+from jaxshrink.training.trainer import train
 
 
 def run(args: Namespace) -> None:
-    steps = STEPS if args.steps is None else args.steps
-    _, taken, scores = train(steps=steps, seed=args.seed, out=args.out)
+    _, taken, scores = train(manifold=args.manifold, steps=args.steps, seed=args.seed, out=args.out)
     style.save(plot_validation(taken, scores), args.out / "validation.png")
     print(f"validation loss {scores[0]:.3f} dB at first, {scores[-1]:.3f} dB now")
     print(f"wrote {args.out / 'model.npz'}")

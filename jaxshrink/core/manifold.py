@@ -109,13 +109,13 @@ def start(evidence: Evidence, atoms: Array, gains: bool = False) -> Fitted:
 def refine(fitted: Fitted, evidence: Evidence, atoms: Array, steps: int) -> Fitted:
     """Repeat pₖ ← pₖ·(aᴴR⁻¹SR⁻¹a)/(aᴴR⁻¹a), and likewise for σ², with a step in the gains."""
     least = epsilon(fitted.noise) ** (1.4 if is_single(fitted.noise) else 0.75)
-    tiny = least**1.5
+    tiny, sample = least**1.5, gram(evidence.rows)
 
     def step(state: tuple[Fitted, Array], _: None) -> tuple[tuple[Fitted, Array], None]:
         # R itself can be too ill-conditioned for single precision. Whitened by the last root it is
         # not, so each Cholesky factor only corrects the one before.
         fitted, last = state
-        white = mm(fitted.calibrated(atoms), fitted.root)
+        white = mm(atoms, fitted.calibrated(fitted.root.T).T)
         inner = gram(scaled(white, jnp.sqrt(fitted.powers)[:, None]))
         turn = whitener(_damped(inner + fitted.noise * gram(fitted.root)))
         fitted, white = fitted._replace(root=mm(fitted.root, turn)), mm(white, turn)
@@ -128,7 +128,8 @@ def refine(fitted: Fitted, evidence: Evidence, atoms: Array, steps: int) -> Fitt
         found, expected = abs2(solved).sum(0), abs2(fitted.root).sum(1)
         noise = fitted.noise * found.sum() / jnp.where(evidence.live, expected, 0).sum()
         if fitted.log_gains is not None:
-            fitted = _recalibrated(fitted, evidence, solved, fitted.noise * (found - expected))
+            slope = (evidence.rows.conj() * solved).sum(0) - 1 - fitted.noise * (found - expected)
+            fitted = _recalibrated(fitted, evidence, slope, sample)
         powers = jnp.maximum(fitted.powers * jnp.exp(move), tiny)
         return (fitted._replace(powers=powers, noise=noise + least), move), None
 
@@ -149,13 +150,13 @@ def _damped(matrix: Array, more: Array | float = 0.0) -> Array:
     return matrix + jnp.diag(diagonal * (20 * epsilon(diagonal)) + more)
 
 
-def _recalibrated(fitted: Fitted, evidence: Evidence, solved: Array, from_noise: Array) -> Fitted:
+def _recalibrated(fitted: Fitted, evidence: Evidence, slope: Array, sample: Array) -> Fitted:
     """A Gauss-Newton step in the log gains, and MacKay's update of their prior."""
-    rows, count, live = evidence
+    _, count, live = evidence
     assert fitted.log_gains is not None
     prior = 1 / (count * fitted.gain_variance)
-    slope = jnp.where(live, (rows.conj() * solved).sum(0) - 1 - from_noise, 0)
-    curvature = gram(adjoint(fitted.root)).conj() * gram(rows)
+    slope = jnp.where(live, slope, 0)
+    curvature = gram(adjoint(fitted.root)).conj() * sample
     root = whitener(_damped(curvature, 1 + prior))
     move = mm(root, mm(adjoint(root), slope - prior * fitted.log_gains))
     log_gains = fitted.log_gains + rescale(move, jnp.sqrt(1 + 4 * abs2(move)))

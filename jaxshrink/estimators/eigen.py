@@ -82,6 +82,15 @@ class Eigen(NamedTuple):
         possible = sources < jnp.minimum(sensors, count)
         return jnp.maximum(level[jnp.argmax(stands_out & possible)], epsilon(level) ** 1.5)
 
+    def loaded(self, loading: Array) -> tuple[Array, Array, Array]:
+        """For a unit steering vector and S + `loading`·I: wᴴSw, w's degrees of freedom over L, and
+        the factors that `scaled` turns into w."""
+        shares, lost = self.shares, loading / (self.values + loading)
+        gain = (shares * lost).sum()
+        freedom = (self.counts * (1 - lost)).sum() - (shares * lost * (1 - lost)).sum() / gain
+        power = (shares * self.values * lost**2).sum() / gain**2
+        return power, freedom / self.snapshots, lost / gain
+
     def scaled(self, factors: Array) -> Array:
         """The steering vector with its part in each mode scaled by `factors` (n,)."""
         return mm(self.vectors, self.coordinates * factors[:-1]) + self.rest * factors[-1]

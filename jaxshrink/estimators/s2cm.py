@@ -32,10 +32,14 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, data: Snapshots, steering: Vector, target: Matrix | None = None) -> "Sample":
-        frame = Frame.of(target, data.rows)
+        return cls.framed(data, steering, Frame.of(target, data.rows))._replace(target=target)
+
+    @classmethod
+    def framed(cls, data: Snapshots, steering: Vector, frame: Frame) -> "Sample":
+        """For a target that is known by its whitener alone. Only the weights are then its own."""
         rows, amplitude = sample_rows(data, frame)
         ridge = Ridge(rows, decompose(rows, data.kept), frame.steering(steering))
-        return cls(data, steering, target, frame, ridge, amplitude)
+        return cls(data, steering, None, frame, ridge, amplitude)
 
     @property
     def unit(self) -> Array:

@@ -164,9 +164,7 @@ class Call:
     @property
     def geometric(self) -> bool:
         """Whether it sees a trial's manifold and sector. One that can do without must ask to."""
-        method = self.method
-        unasked = method.requires("manifold") or (method.built_in and method.takes("sector"))
-        return self.options.get("manifold", unasked)
+        return self.options.get("manifold", self.method.requires("manifold"))
 
     def run(self, trial: Trial) -> Estimate:
         options = {name: value for name, value in self.options.items() if name != "manifold"}

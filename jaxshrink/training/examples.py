@@ -1,7 +1,7 @@
 """Training examples: trials reduced to what a model sees and what its loss needs."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,12 +11,14 @@ from jax import Array
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.trial import Trial
+from jaxshrink.estimators.learned.estimator import shrunk_spectrum
 from jaxshrink.estimators.learned.features import Modes, describe
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.training import scenes
 
 # (most modes, examples in each step). Padding to a few sizes keeps it to one compilation.
 _BUCKETS = ((14, 56), (26, 44), (48, 20), (97, 3))
-_SCENARIO_BATCH = 96
+SCENARIO_BATCH = 96
 _SHARED_SIZES = 4  # Scenes drawn with the same L and N, so that NumPy can batch them.
 
 
@@ -33,15 +35,21 @@ class Examples(NamedTuple):
     signal: Array
     power: Array
 
-    def loss(self, shrunk: Array) -> Array:
-        """One example's linear SINR loss for a shrunk spectrum (n,)."""
-        gains = (self.modes.values + self.modes.loading) / shrunk
+    def loss_db(self, model: Model | None) -> Array:
+        """One example's SINR loss. Without a model it is that of the AE loading."""
+        gains = self.modes.values + self.modes.loading
+        logs = jnp.log(gains) if model is None else model.apply(model.parameters, self.modes)
+        gains /= shrunk_spectrum(logs, self.modes.counts)
         gains /= gains.max()
-        return abs2((gains * self.signal).sum()) / mm(gains, mm(self.power, gains))
+        return 10 * jnp.log10(abs2((gains * self.signal).sum()) / mm(gains, mm(self.power, gains)))
+
+    def emphasis(self) -> Array:
+        """One example's weight in training: more at large L/N, because everything there is small."""
+        return jnp.clip(self.modes.snapshots / self.modes.counts.sum(), 1, 8) ** 1.25
 
 
-Source = Callable[[np.random.Generator, int], list[Examples]]
-"""Draws `count` batches: for each bucket, `Examples` with leading axes (count, batch)."""
+Source = Callable[[np.random.Generator, int], list[Any]]
+"""Draws `count` batches: for each bucket, `Examples` or `Choices` with leading axes (count, batch)."""
 
 
 def broad_family(rng: np.random.Generator, count: int) -> list[Examples]:
@@ -67,7 +75,7 @@ def broad_family(rng: np.random.Generator, count: int) -> list[Examples]:
 
 def from_scenario(scenario: Callable[[Array, int], Trial], snapshots: Sequence[int]) -> Source:
     """The `Source` for a user's scenario, with a bucket for each number of snapshots."""
-    batch = max(8, _SCENARIO_BATCH // len(snapshots))
+    batch = max(8, SCENARIO_BATCH // len(snapshots))
     draw = jax.jit(lambda keys, n: jax.lax.map(lambda k: scenario(k, n), keys), static_argnums=1)
 
     def source(rng: np.random.Generator, count: int) -> list[Examples]:

@@ -19,17 +19,24 @@ from tqdm import tqdm
 
 from jaxshrink import storage
 from jaxshrink.core.trial import Trial
-from jaxshrink.estimators.learned.estimator import shrunk_spectrum
-from jaxshrink.estimators.learned.model import Model, fill_leaves, named_leaves
-from jaxshrink.estimators.learned.network import initial_parameters
+from jaxshrink.estimators.learned.model import (
+    Model,
+    check_fits,
+    fill_leaves,
+    named_leaves,
+    untrained,
+)
 from jaxshrink.locking import sole_writer
+from jaxshrink.training.choices import Choices, array_family, choices_from
 from jaxshrink.training.examples import Examples, broad_family, from_scenario
 
-STEPS = 30_000
+_STEPS = {False: 30_000, True: 2_400}  # Of the shipped models, without and with a manifold.
 _STAGE = 200  # Steps between checkpoints.
 _VALIDATION_BATCHES = 50
 _CAUTION = 0.5
 _CHECKPOINT, _VERSION = "checkpoint.npz", 1
+
+Batch = Examples | Choices
 
 
 class Training(NamedTuple):
@@ -51,7 +58,8 @@ def train(
     snapshots: Sequence[int] | None = None,
     *,
     model: Model | None = None,
-    steps: int = STEPS,
+    manifold: bool = False,
+    steps: int | None = None,
     learning_rate: float = 2e-3,
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
@@ -65,7 +73,8 @@ def train(
         snapshots: the values of L at which to draw `scenario`.
         model: the model to start from. The default is a new network; `js.Model.load()` fine-tunes
             the shipped one.
-        steps: optimiser steps.
+        manifold: train the model that takes a manifold, which the scenario must then supply.
+        steps: optimiser steps. The default is 30,000, or 2,400 with a manifold.
         learning_rate: the peak of Adam's cosine schedule.
         seed: decides the initial weights and every draw.
         out: a folder for `checkpoint.npz`, `validation.csv` and at last `model.npz`. The same call
@@ -81,16 +90,19 @@ def train(
     """
     if (scenario is None) != (not snapshots):
         raise ValueError("give a scenario together with the list of snapshots to draw it at")
+    steps = _STEPS[bool(manifold)] if steps is None else steps
     if steps < 1 or not 0 < learning_rate < np.inf or not 0 <= seed < 2**32:
         raise ValueError("steps and learning_rate must be positive, and seed in [0, 2**32)")
-    source = broad_family if scenario is None else from_scenario(scenario, snapshots or ())
-    model = Model(initial_parameters(jax.random.key(seed))) if model is None else model
+    source, own = (array_family, choices_from) if manifold else (broad_family, from_scenario)
+    source = source if scenario is None else own(scenario, snapshots or ())
+    model = untrained(jax.random.key(seed), manifold) if model is None else model
+    check_fits(model, manifold)
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), model)
     schedule = optax.warmup_cosine_decay_schedule(0, learning_rate, steps // 50, steps)
     optimiser = optax.chain(optax.clip_by_global_norm(1.0), optax.adam(schedule, b2=0.99))
     run_stage = jax.jit(partial(_run_stage, optimiser))
 
-    def draw(stage: int) -> list[Examples]:
+    def draw(stage: int) -> list[Batch]:
         count = _VALIDATION_BATCHES if stage < 0 else min(steps, _STAGE)
         return source(np.random.default_rng([seed, stage + 1]), count)
 
@@ -129,36 +141,29 @@ def train(
     return Training(state[0], np.array(taken), np.array(scores))
 
 
-def _losses_db(model: Model, batch: Examples) -> Array:
-    def one(example: Examples) -> Array:
-        logs = model.apply(model.parameters, example.modes)
-        return 10 * jnp.log10(example.loss(shrunk_spectrum(logs, example.modes.counts)))
-
-    return jax.vmap(one)(batch)
+def _losses_db(model: Model | None, batch: Batch) -> Array:
+    return jax.vmap(lambda example: example.loss_db(model))(batch)
 
 
-def _objective(model: Model, batches: list[Examples]) -> Array:
-    """The mean regret in dB against plain AE loading.
+def _objective(model: Model, batches: list[Batch]) -> Array:
+    """The mean regret in dB against plain loading.
 
     A trial lost counts for more than a trial won, so that the model does not buy gains on the
-    scenes it knows with losses on those it does not. Large L/N counts for more too, because
-    everything there is small.
+    scenes it knows with losses on those it does not.
     """
-    plain = Model(None, lambda _, modes: jnp.log(modes.values + modes.loading))
-    ratios = jnp.concatenate([b.modes.snapshots / b.modes.counts.sum(1) for b in batches])
-    regret = jnp.concatenate([_losses_db(plain, b) - _losses_db(model, b) for b in batches])
-    regret *= jnp.clip(ratios, 1, 8) ** 1.25
+    regret = jnp.concatenate([_losses_db(None, b) - _losses_db(model, b) for b in batches])
+    regret *= jnp.concatenate([jax.vmap(type(batch).emphasis)(batch) for batch in batches])
     return (regret + _CAUTION * jax.nn.softplus(10 * regret) / 10).mean()
 
 
 @jax.jit
-def _score(model: Model, examples: list[Examples]) -> Array:
+def _score(model: Model, examples: list[Batch]) -> Array:
     losses = [lax.map(partial(_losses_db, model), bucket).ravel() for bucket in examples]
     return jnp.concatenate(losses).mean()
 
 
 def _run_stage(
-    optimiser: optax.GradientTransformation, state: Any, examples: list[Examples], length: int
+    optimiser: optax.GradientTransformation, state: Any, examples: list[Batch], length: int
 ) -> Any:
     def step(index: Array, state: Any) -> Any:
         model, moments = state

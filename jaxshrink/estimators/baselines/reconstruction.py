@@ -16,7 +16,7 @@ from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.implicit import root_of
 from jaxshrink.tuning.search import find_root
 
-LOAD, FLOOR, CORRECT = 1.0, 1.0, True
+_FLOOR = 0.01  # Of the noise level. Without the sector's rows C would be all but singular.
 
 
 @jax.jit
@@ -41,19 +41,19 @@ def gu_leshem(
     data, look, responses, inside = admit_geometry(snapshots, mask, steering, manifold, sector)
     eigen, atoms = Eigen.of(Sample.of(data, look)), unit_atoms(responses)
     noise, present = eigen.noise_level(), abs2(atoms).sum(1)
-    loaded = eigen.values + jnp.where(eigen.counts[-1] > 0, 1, LOAD) * noise
+    loaded = jnp.where(eigen.values > 0, eigen.values + (eigen.counts[-1] > 0) * noise, noise)
     along = abs2(mm(atoms, eigen.vectors))
     null = jnp.where(eigen.counts[-1] > 0, jnp.maximum(present - along.sum(1), 0), 0)
     powers = 1 / (mm(along, 1 / loaded[:-1]) + null / loaded[-1] + (present == 0))
     powers *= data.sensors / present.sum()  # So that white noise keeps its level.
     rows = scaled(atoms, jnp.sqrt(powers)[:, None] * (1 if inside is None else ~inside[:, None]))
-    floor = FLOOR * noise
+    floor = _FLOOR * noise
     rows = jnp.concatenate([rows, jnp.sqrt(floor) * jnp.eye(len(look), dtype=rows.dtype)])
     values, vectors = tracked(rows, decompose(rows))
     values, coordinates = jnp.maximum(values, floor), mm(rescale(look, peak(look)), vectors.conj())
 
     refined = None
-    if inside is not None and CORRECT:
+    if inside is not None:
         args = values / floor, abs2(coordinates)
         frozen, reach = lax.stop_gradient(args), jnp.asarray(40.0, values.dtype)
         point = find_root(lambda x: _slack(x, frozen), -reach, reach, 0 * reach)

@@ -72,8 +72,8 @@ def describe(values: Array, shares: Array, counts: Array, snapshots: Array, real
     path, own = jax.vmap(resolve)(jnp.exp(grid)), jax.vmap(resolve)(level)
     columns = [
         (values == 0).astype(values.dtype),
-        *(_squash(jnp.log(level) - unit) for unit in (0, jnp.log(harmonic), geometric)),
-        _squash(jnp.log(shares / jnp.maximum(counts, 1) * sensors + 1e-7)),
+        *(squash(jnp.log(level) - unit) for unit in (0, jnp.log(harmonic), geometric)),
+        squash(jnp.log(shares / jnp.maximum(counts, 1) * sensors + 1e-7)),
         own.freedom / snapshots,
         own.freedom / sensors,
         4 * own.density / rank,
@@ -97,13 +97,13 @@ def describe(values: Array, shares: Array, counts: Array, snapshots: Array, real
         # A mode's power in the look direction, over what estimation noise alone would put there.
         significance = values * shares * snapshots / jnp.exp(loaded.cost)
         columns += [
-            _squash(jnp.log(level) - centres[-1]),
+            squash(jnp.log(level) - centres[-1]),
             *(values / (values + loading * factor) for factor in (0.1, 1, 10)),
-            _squash(jnp.log(shares * inverse / loaded.gain * sensors + 1e-7)),
+            squash(jnp.log(shares * inverse / loaded.gain * sensors + 1e-7)),
             shares * inverse / loaded.gain,
-            _squash(2 * jnp.log(significance + 1e-4)),
+            squash(2 * jnp.log(significance + 1e-4)),
             *(significance / (significance + factor) for factor in (0.3, 3)),
-            _squash(2 * jnp.arcsinh(at_own - (belief * curve).sum())),
+            squash(2 * jnp.arcsinh(at_own - (belief * curve).sum())),
             loaded.freedom / snapshots,
             0.5 * jnp.log((belief * (grid - centres[-1]) ** 2).sum() + 0.1),
         ]
@@ -126,11 +126,11 @@ def _stieltjes(values: Array, shares: Array, mass: Array, level: Array, gain: Ar
         kernel = 1 / (gap**2 + width**2)
         across, along = gap * kernel, width * kernel
         parts = 1 - mass.sum() - mm(across, mass), mm(along, mass)
-        columns += [*map(jnp.tanh, parts), _squash(jnp.log(parts[0] ** 2 + parts[1] ** 2 + 1e-4))]
+        columns += [*map(jnp.tanh, parts), squash(jnp.log(parts[0] ** 2 + parts[1] ** 2 + 1e-4))]
         columns += [jnp.tanh(mm(part, shares) / (gain * level)) for part in (across, along)]
     return columns
 
 
-def _squash(logarithm: Array) -> Array:
+def squash(logarithm: Array) -> Array:
     """Keep detail within a few decades, and stay bounded beyond those seen in training."""
     return 3 * jnp.tanh(logarithm / 8)

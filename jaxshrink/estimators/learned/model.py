@@ -12,10 +12,11 @@ import numpy as np
 from jax import Array
 
 from jaxshrink import storage
-from jaxshrink.estimators.learned.features import INPUTS, Modes
-from jaxshrink.estimators.learned.network import initial_parameters, set_network
+from jaxshrink.estimators.learned.features import INPUTS
+from jaxshrink.estimators.learned.network import initial_parameters, set_network, trust_network
 
 _VERSION = 1
+_ARCHITECTURES: dict[Any, str] = {set_network: "set-network-1", trust_network: "trust-network-1"}
 
 
 @jax.tree_util.register_dataclass
@@ -37,11 +38,11 @@ class Model:
     """The number of columns of `modes.inputs`."""
 
     parameters: Any
-    apply: Callable[[Any, Modes], Array] = field(default=set_network, metadata={"static": True})
+    apply: Callable[[Any, Any], Array] = field(default=set_network, metadata={"static": True})
 
     @property
     def architecture(self) -> str:
-        return "set-network-1" if self.apply is set_network else "custom"
+        return next((name for f, name in _ARCHITECTURES.items() if f is self.apply), "custom")
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the parameters to an `.npz` file that `Model.load` reads."""
@@ -53,14 +54,22 @@ class Model:
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str] | None = None, like: "Model | None" = None
+        cls,
+        path: str | os.PathLike[str] | None = None,
+        like: "Model | None" = None,
+        *,
+        manifold: bool = False,
     ) -> "Model":
-        """Read a model file, or the shipped model. A custom one needs `like`, for its function."""
+        """Read a model file. A custom one needs `like`, for its function.
+
+        Without a path it is the shipped model: the one that takes a `manifold`, or the other.
+        """
         if path is None:
-            return _shipped()
+            return _shipped("trust.npz" if manifold else "learned.npz")
         header, arrays = storage.read_archive(Path(path), "model", _VERSION)
         if like is None:
-            like = cls(jax.eval_shape(lambda: initial_parameters(jax.random.key(0))))
+            geometric = header.get("architecture") == _ARCHITECTURES[trust_network]
+            like = jax.eval_shape(lambda: untrained(jax.random.key(0), geometric))
         if header.get("architecture") != like.architecture:
             raise ValueError(
                 f"{path} holds a {header.get('architecture')!r} model, not {like.architecture!r}; "
@@ -69,9 +78,29 @@ class Model:
         return cls(fill_leaves(like.parameters, arrays, Path(path)), like.apply)
 
 
+def untrained(key: Array, manifold: bool) -> Model:
+    return Model(initial_parameters(key, manifold), trust_network if manifold else set_network)
+
+
+def check_fits(model: Any, manifold: bool) -> None:
+    """Raise unless this is a model for use with a `manifold`, or without, as the case is."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a js.Model, not {type(model).__name__}; give a manifold by its name, "
+            "as in js.learned(snapshots, steering, manifold=responses)"
+        )
+    if manifold and model.apply is not trust_network:
+        raise ValueError(
+            "this model sees only the spectrum; drop the manifold or the model, or train one with "
+            "js.train(manifold=True)"
+        )
+    if not manifold and model.apply is trust_network:
+        raise ValueError("this model was trained with a manifold, and needs one")
+
+
 @functools.cache
-def _shipped() -> Model:
-    return Model.load(Path(__file__).with_name("learned.npz"))
+def _shipped(name: str) -> Model:
+    return Model.load(Path(__file__).with_name(name))
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

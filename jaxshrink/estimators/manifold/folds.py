@@ -38,7 +38,7 @@ def cross_validated(
     """The S²CM towards the fitted target, averaged with plain loading."""
     data = given.mirrored() if persymmetric else given
     sample = Sample.of(data, steering)
-    rows, spectrum, look = sample.ridge
+    rows, _, look = sample.ridge
     evidence, real = Evidence.of(rows, data), rows.real.dtype
     # A snapshot that has a like one left beside it is not held out, so only whole folds then count.
     correlated = diagnose(given).correlated

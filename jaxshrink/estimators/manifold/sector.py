@@ -124,7 +124,7 @@ def _error(fitted: Fitted, others: Target, evidence: Evidence, floor: Array) -> 
     The fit takes it for noise, so that its σ² rises above the data's own `floor`. Where too few
     snapshots leave that floor vague, the fit still fails to whiten them, as K directions hold it.
     """
-    rank = jnp.maximum((others.excess / (others.excess + 3 * others.noise)).sum(), 1)
+    rank = jnp.maximum(others.rank, 1)
     most = jnp.maximum(evidence.sensors - rank, 1) ** 2 / (evidence.sensors * rank)
     directed = jnp.sqrt(jnp.clip(evidence.misfit(fitted.root) / most, 1e-4, 1))
     return 0.3 * directed * fitted.noise + 3 * jnp.maximum(fitted.noise - 1.2 * floor, 0)
@@ -136,18 +136,11 @@ def _blend(eigen: Eigen, floor: Array, root: Array, error: Array, look: Array) -
     geometric = rescale(mm(root, half), abs2(half).sum())
     values, shares, count = modes.values, modes.shares, modes.snapshots
 
-    def loaded(loading: Array) -> tuple[Array, Array, Array]:
-        """The output power on the snapshots, the degrees of freedom over L, and the filter."""
-        lost = loading / (values + loading)
-        gain = (shares * lost).sum()
-        freedom = (modes.counts * (1 - lost)).sum() - (shares * lost * (1 - lost)).sum() / gain
-        return (shares * values * lost**2).sum() / gain**2, freedom / count, lost / gain
-
     # The loading is 10σ² plus the signal's power. It comes down to that from above, because one
     # that is too light would cancel the signal and so seem right.
     loading = 10 * floor + (shares * values).sum()
-    loading = lax.fori_loop(0, 4, lambda _, last: 10 * floor + loaded(last)[0], loading)
-    power, used, factors = loaded(loading)
+    loading = lax.fori_loop(0, 4, lambda _, last: 10 * floor + modes.loaded(last)[0], loading)
+    power, used, factors = modes.loaded(loading)
     empirical, unseen = modes.scaled(factors), power / (1 - used) ** 2
 
     # Where the signal is weak, the geometry's leak also shows in its output, beyond chance.

@@ -29,6 +29,11 @@ class Target(NamedTuple):
         seen = abs2(mm(evidence.rows, vectors)).sum(0)
         return cls(noise, jnp.clip(seen - noise, 0, values), vectors)
 
+    @property
+    def rank(self) -> Array:
+        """A soft count of the eigenvalues that stand clear of the noise."""
+        return (self.excess / (self.excess + 3 * self.noise)).sum()
+
     def power(self, exponent: float) -> Array:
         """(N, N) T to this power."""
         floor, side = self.noise**exponent, len(self.vectors)
