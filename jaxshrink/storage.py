@@ -79,6 +79,16 @@ def read_archive(path: Path, kind: str, version: int) -> tuple[dict[str, Any], d
     return header, arrays
 
 
+def read_json(path: Path, kind: str, version: int) -> dict[str, Any]:
+    """A JSON file that names its format, of `version` or earlier."""
+    try:
+        content = json.loads(path.read_bytes())
+    except ValueError as error:
+        raise ValueError(f"{path} is damaged: {error}") from error
+    check_format(content, path, kind, version)
+    return content
+
+
 def check_format(header: Any, path: Path, kind: str, version: int) -> None:
     """Raise unless `header` names this kind of file, at `version` or earlier."""
     if not isinstance(header, dict) or header.get("format") != f"jaxshrink-{kind}":

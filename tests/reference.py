@@ -7,7 +7,7 @@ from scipy.optimize import minimize_scalar
 import jaxshrink as js
 
 SENSORS = 6
-WIDE, SQUARE, TALL = 4, 6, 15
+WIDE, SQUARE, TALL, ROWS = 4, 6, 15, 20
 
 
 def normal(rng, shape, real=False):
@@ -21,6 +21,14 @@ def problem(count, *, real=False, seed=0, sensors=SENSORS):
     snapshots += normal(rng, (count, sensors), real)
     root = normal(rng, (sensors, 2 * sensors), real)
     return snapshots, normal(rng, sensors, real), root @ root.conj().T / sensors
+
+
+def hidden(snapshots, rows=ROWS):
+    """The snapshots in order among rows of NaN and infinity, and the mask that finds them."""
+    mask = np.random.default_rng(len(snapshots)).permutation(rows) < len(snapshots)
+    spread = np.full((rows, snapshots.shape[1]), np.nan, snapshots.dtype)
+    spread[::2], spread[mask] = np.inf, snapshots
+    return spread, mask
 
 
 def draws(scenario, count, trials, **parameters):

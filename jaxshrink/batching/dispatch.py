@@ -1,6 +1,7 @@
 """Methods on a batch of problems. `auto` is resolved here, and stragglers are finished here."""
 
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -119,12 +120,15 @@ def _chosen(call: Call, choice: auto.Choice) -> Call:
     return Call.of(method, {name: value for name, value in options.items() if method.takes(name)})
 
 
-def prepare(runner: Runner, batch: Batch, calls: Sequence[Call]) -> None:
+def prepare(runner: Runner, batch: Batch, calls: Sequence[Call]) -> list[Future]:
     """Start to compile the programs that `estimate` is sure to need."""
-    for places in _groups(batch, calls):
-        group = [calls[place] for place in places]
-        diagnoses = group[0].method is METHODS["auto"]
-        runner.prepare(diagnosing(batch) if diagnoses else estimating(batch, group))
+    groups = [[calls[place] for place in places] for places in _groups(batch, calls)]
+    return [
+        runner.prepare(
+            diagnosing(batch) if group[0].method is METHODS["auto"] else estimating(batch, group)
+        )
+        for group in groups
+    ]
 
 
 def compile_all(runner: Runner, batch: Batch, call: Call, has_target: bool) -> None:

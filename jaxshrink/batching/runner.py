@@ -1,6 +1,7 @@
 """Running a task on any subset of a batch's problems, in chunks of a fixed size."""
 
 import functools
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, nullcontext
@@ -36,10 +37,14 @@ class Watcher:
 
 
 class Runner:
-    """Runs jobs within `budget` bytes of each device, and remembers which had to be narrowed."""
+    """Runs jobs within `budget` bytes of each device, and remembers which had to be narrowed.
+
+    `seconds` is the time that its programs have run for, without compiling or fetching their items.
+    """
 
     def __init__(self, budget: int, watcher: Watcher | None = None) -> None:
         self.budget, self.watcher = budget, watcher or Watcher()
+        self.seconds = 0.0
         self._fitted: dict[tuple[Task, Layout], Layout] = {}
 
     def prepare(self, job: Job, count: int | None = None) -> Future:
@@ -73,10 +78,11 @@ class Runner:
             program, layout = self.await_program(part)
             chunk = indices[: min(count, layout.width * layout.batches)]
             try:
-                results = _call(program, layout, part, chunk)
+                results, seconds = _call(program, layout, part, chunk)
             except jax.errors.JaxRuntimeError as error:
                 self._halve_for(error, part, layout)
                 continue
+            self.seconds += seconds
             self.watcher.ran(layout, chunk, results)
             yield chunk, results
             indices = indices[len(chunk) :]
@@ -113,8 +119,8 @@ class Runner:
         self._fitted[job.task, job.layout] = replace(layout, **smaller)
 
 
-def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> Any:
-    """One call, on at most as many problems as the layout holds."""
+def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> tuple[Any, float]:
+    """The results of one call, on at most as many problems as the layout holds, and its time."""
     devices, batches = len(layout.devices), -(-len(indices) // layout.width)
 
     def spread(field: np.ndarray) -> np.ndarray:
@@ -131,7 +137,9 @@ def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> An
         spread, job.take(indices.take(np.arange(batches * layout.width), mode="wrap"))
     )
     with _one_blas_thread(layout):
-        return jax.tree.map(collect, program.call(job.operands, items, np.int32(batches)))
+        began = time.perf_counter()
+        results = jax.tree.map(collect, program.call(job.operands, items, np.int32(batches)))
+        return results, time.perf_counter() - began
 
 
 def _one_blas_thread(layout: Layout) -> AbstractContextManager[Any]:

@@ -1,6 +1,7 @@
 """Every command's flags."""
 
 import argparse
+from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
@@ -29,11 +30,22 @@ def make_parser() -> argparse.ArgumentParser:
     add = command("sweep", "Run, resume or extend a Monte Carlo sweep.").add_argument
     add("spec", type=Path, metavar="SPEC.toml")
     add("--out", type=Path, metavar="DIR", required=True, help="the folder for the results")
-    add("--distributed", action="store_true", help="join the other tasks of a SLURM or TPU job")
-    add("--coordinator", metavar="HOST:PORT", help="without a scheduler: where process 0 listens")
-    add("--processes", type=int, metavar="P", help="with --coordinator: how many there are")
-    add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
-    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
+    _add_processes(add)
+
+    add = command("leaderboard", "Rank every method, and yours, on a fixed suite.").add_argument
+    add("--quick", action="store_true", help="use 48 trials in each scene, in place of 1,000")
+    add(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        default=Path("out/leaderboard"),
+        help="default: %(default)s",
+    )
+    add("--add", action="append", metavar="FILE.py:FUNCTION", help="your estimator; may repeat")
+    add("--trials", type=int, help="another number of them")
+    add("--against", nargs="+", metavar="NAME", help="the built-in methods; default: all")
+    add("--scenes", nargs="+", metavar="NAME", help="default: all")
+    _add_processes(add)
 
     add = command("check", "Check every method on this device against the CPU.").add_argument
     add("--trials", type=int, default=256, help="at each of two points; default: 256")
@@ -48,6 +60,14 @@ def make_parser() -> argparse.ArgumentParser:
     add("--seed", type=int, default=0, help="default: 0, the shipped model's")
     add("--steps", type=int, help="default: as many as the shipped model had")
     return parser
+
+
+def _add_processes(add: Callable[..., object]) -> None:
+    add("--distributed", action="store_true", help="join the other tasks of a SLURM or TPU job")
+    add("--coordinator", metavar="HOST:PORT", help="without a scheduler: where process 0 listens")
+    add("--processes", type=int, metavar="P", help="with --coordinator: how many there are")
+    add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
+    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
 
 
 def _add_files(parser: argparse.ArgumentParser, contents: str) -> None:

@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 from jaxshrink.cli.flags import make_parser
 from jaxshrink.settings import configure
 
-_RESUMABLE = "reproduce", "sweep", "train"
+_RESUMABLE = "reproduce", "sweep", "leaderboard", "train"
 
 
 def _say(kind: str, message: Any) -> None:

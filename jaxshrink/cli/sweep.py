@@ -1,17 +1,14 @@
 """`jaxshrink sweep`: run a spec from a TOML file."""
 
-import sys
 import tomllib
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import jax
-
+from jaxshrink.cli.processes import join_if_asked
 from jaxshrink.estimators.table import suggestion
 from jaxshrink.files import read_text
 from jaxshrink.sweeps import hosts
-from jaxshrink.sweeps.joining import join
 from jaxshrink.sweeps.runner import sweep
 
 _REQUIRED = {
@@ -50,10 +47,7 @@ def read_spec(path: Path) -> dict[str, Any]:
 
 def run(args: Namespace) -> None:
     spec = read_spec(args.spec)
-    if args.distributed or args.coordinator:
-        _join(args)
-    elif (args.processes, args.process_id, args.local_devices) != (None, None, None):
-        raise ValueError("--processes, --process-id and --local-devices need --coordinator")
+    join_if_asked(args)
     results = sweep(**spec, out=args.out)
     if not hosts.leads():
         return
@@ -61,18 +55,3 @@ def run(args: Namespace) -> None:
     if len(table) <= _SHOWN:
         print(table.to_string(float_format="{:.3f}".format))
     print(f"{table['failed'].sum()} estimates failed; wrote {args.out / 'summary.csv'}")
-
-
-def _join(args: Namespace) -> None:
-    """Start `jax.distributed`. With no flags but --distributed, JAX reads SLURM's variables."""
-    given = args.coordinator, args.processes, args.process_id
-    if any(value is not None for value in given) and None in given:
-        raise ValueError("give --coordinator, --processes and --process-id together")
-    if args.coordinator and not 0 <= args.process_id < args.processes:
-        raise ValueError(f"--process-id must be from 0 to {args.processes - 1}")
-    join(*given, args.local_devices)
-    print(
-        f"process {jax.process_index()} of {jax.process_count()}: if another process dies this one "
-        "stops too; start the same command again to resume",
-        file=sys.stderr,
-    )

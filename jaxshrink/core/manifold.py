@@ -106,8 +106,13 @@ def start(evidence: Evidence, atoms: Array, gains: bool = False) -> Fitted:
     return Fitted(powers, one, log_gains, _GAIN_VARIANCE * one, jnp.eye(rows.shape[1], dtype=kind))
 
 
-def refine(fitted: Fitted, evidence: Evidence, atoms: Array, steps: int) -> Fitted:
-    """Repeat pₖ ← pₖ·(aᴴR⁻¹SR⁻¹a)/(aᴴR⁻¹a), and likewise for σ², with a step in the gains."""
+def refine(
+    fitted: Fitted, evidence: Evidence, atoms: Array, steps: int, spread: Array | None = None
+) -> Fitted:
+    """Repeat pₖ ← pₖ·(aᴴR⁻¹SR⁻¹a)/(aᴴR⁻¹a), and likewise for σ², with a step in the gains.
+
+    Where `spread` (G,) is positive, a row keeps at least that share of all those rows' power.
+    """
     least = epsilon(fitted.noise) ** (1.4 if is_single(fitted.noise) else 0.75)
     tiny, sample = least**1.5, gram(evidence.rows)
 
@@ -131,6 +136,8 @@ def refine(fitted: Fitted, evidence: Evidence, atoms: Array, steps: int) -> Fitt
             slope = (evidence.rows.conj() * solved).sum(0) - 1 - fitted.noise * (found - expected)
             fitted = _recalibrated(fitted, evidence, slope, sample)
         powers = jnp.maximum(fitted.powers * jnp.exp(move), tiny)
+        if spread is not None:
+            powers = jnp.maximum(powers, spread * powers.sum(where=spread > 0))
         return (fitted._replace(powers=powers, noise=noise + least), move), None
 
     return lax.scan(step, (fitted, jnp.zeros_like(fitted.powers)), length=steps)[0][0]
@@ -160,6 +167,8 @@ def _recalibrated(fitted: Fitted, evidence: Evidence, slope: Array, sample: Arra
     root = whitener(_damped(curvature, 1 + prior))
     move = mm(root, mm(adjoint(root), slope - prior * fitted.log_gains))
     log_gains = fitted.log_gains + rescale(move, jnp.sqrt(1 + 4 * abs2(move)))
+    # A common factor belongs to the powers, and would pass for a spread of the gains.
+    log_gains = jnp.where(live, log_gains - log_gains.mean(where=live), 0)
     determined = jnp.where(live, 1 - prior * abs2(root).sum(1), 0).sum()
     variance = (abs2(log_gains).sum() + 1e-6) / (determined + 0.1)
     return fitted._replace(log_gains=log_gains, gain_variance=variance)

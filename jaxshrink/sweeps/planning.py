@@ -17,6 +17,7 @@ from jaxshrink.core.snapshots import check_geometry, check_shapes
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.table import Call, Pairs
 from jaxshrink.scenarios.table import SCENARIOS
+from jaxshrink.sweeps import staging
 from jaxshrink.sweeps.spec import MAX_SENSORS, Entry, Point, Spec, whole
 from jaxshrink.sweeps.trials import Trials, draw
 
@@ -55,20 +56,31 @@ def plan(spec: Spec, devices: tuple[Any, ...], budget: int) -> list[Planned]:
     planned = []
     for point, example, group in zip(points, examples, groups, strict=True):
         sensors = len(example.steering)
-        by_lengths = defaultdict(list)
-        for place, entry in enumerate(spec.entries):
-            by_lengths[group if entry.call.pads else (point.snapshots,)].append(place)
-        parts = []
-        for lengths, places in by_lengths.items():
-            rows = lengths[-1] if len(lengths) > 1 else len(example.snapshots)
-            source = Trials(spec.scenario, point.static, lengths)
-            layout = _layout(spec, rows, sensors, devices, budget)
-            parts.append(
-                Part(places, Batch(source, source.shared(point), source.take, layout), rows)
-            )
+        if spec.frame is None:
+            parts = _fused(spec, point, example, group, devices, budget)
+        else:
+            draws = staging.drawing(spec, point, devices)
+            batches = (staging.staged(draws, e.call, spec.frame, budget) for e in spec.entries)
+            parts = [Part([place], batch, spec.frame.rows) for place, batch in enumerate(batches)]
         _check_options(spec, point, sensors)
         planned.append(Planned(point, sensors, example.target is not None, parts))
     return planned
+
+
+def _fused(
+    spec: Spec, point: Point, example: Trial, group: tuple[int, ...], devices: tuple, budget: int
+) -> list[Part]:
+    """Programs that draw, estimate and score: one for the methods that can be padded, one if not."""
+    by_lengths = defaultdict(list)
+    for place, entry in enumerate(spec.entries):
+        by_lengths[group if entry.call.pads else (point.snapshots,)].append(place)
+    parts = []
+    for lengths, places in by_lengths.items():
+        rows = lengths[-1] if len(lengths) > 1 else len(example.snapshots)
+        source = Trials(spec.scenario, point.static, lengths)
+        layout = _layout(spec, rows, len(example.steering), devices, budget)
+        parts.append(Part(places, Batch(source, source.shared(point), source.take, layout), rows))
+    return parts
 
 
 def _share_programs(

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxshrink.core.types import Status
 from jaxshrink.sweeps.stopping import Terminated
-from jaxshrink.sweeps.store import Ledger
+from jaxshrink.sweeps.store import ChangedError, Ledger
 from jaxshrink.sweeps.trials import NOT_RUN, Outcome
 from jaxshrink.sweeps.worker import Worker
 
@@ -45,7 +45,7 @@ def check_saved(worker: Worker, ledger: Ledger, folder: Any, runs: list[dict[str
         before = Outcome(*(field[index][:, trials].T for field in ledger.outcome))
         for again in _everywhere(worker, index, trials):
             if what := _culprit(worker, index, before, again):
-                raise ValueError(_refusal(folder, what, runs))
+                raise ChangedError(_refusal(folder, what, runs))
 
 
 def check_processes(worker: Worker) -> None:

@@ -28,6 +28,7 @@ class Results:
             Pick a method with `.sel(estimator=label)`; xarray keeps `method=` for itself.
         spec: the sweep's definition, as plain values.
         runs: the library versions and devices of each run that worked on it.
+        trial_seconds: for a leaderboard's sweep, the time that a trial took; otherwise NaN.
 
     >>> results = js.sweep("ula", [10, 40], ["s2cm-cv", "oas"], trials=50, progress=False)
     >>> results.data.loss.shape, results.paired("s2cm-cv", "oas").difference_db.shape
@@ -36,6 +37,7 @@ class Results:
 
     def __init__(self, manifest: dict[str, Any], ledger: store.Ledger) -> None:
         self.spec, self.runs = manifest["spec"], manifest["runs"]
+        self.trial_seconds = manifest.get("trial_seconds", np.nan)
         axes = {name: [_label(value) for value in values] for name, values in self.spec["axes"]}
         labels = [method["label"] for method in self.spec["methods"]]
 
@@ -86,9 +88,7 @@ class Results:
         first, second = (
             self._losses().sel(estimator=name, drop=True) for name in (method, baseline)
         )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            difference = _DB * np.log(_mean(first) / _mean(second))
-            error = _DB * _stderr(first / _mean(first) - second / _mean(second))
+        difference, error = paired_db(first, second)
         return xr.Dataset({"difference_db": difference, "stderr_db": error})
 
     def __repr__(self) -> str:
@@ -97,6 +97,13 @@ class Results:
     def _losses(self) -> xr.DataArray:
         loss = self.data.loss.astype(np.float64)
         return loss.where(np.isfinite(loss) | (self.data.status == NOT_RUN), 0)
+
+
+def paired_db(first: xr.DataArray, second: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """The ratio in dB of two mean losses over the same trials, and its standard error."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        difference = _DB * np.log(_mean(first) / _mean(second))
+        return difference, _DB * _stderr(first / _mean(first) - second / _mean(second))
 
 
 def _label(value: Any) -> Any:
@@ -124,7 +131,10 @@ def summary_rows(results: Results) -> list[dict[str, Any]]:
 
 def write_summary(path: Path, studies: Iterable[Results]) -> None:
     """Write the summaries of one or more sweeps as CSV."""
-    rows = [row for results in studies for row in summary_rows(results)]
+    write_rows(path, [row for results in studies for row in summary_rows(results)])
+
+
+def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     columns: Sequence[str] = list(dict.fromkeys(name for row in rows for name in row))
     text = io.StringIO()
     table = [columns, *([row.get(name, "") for name in columns] for row in rows)]

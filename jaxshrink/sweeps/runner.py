@@ -13,14 +13,16 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxshrink._version import __version__
+from jaxshrink.batching import dispatch
 from jaxshrink.batching.layout import local_devices, memory_budget
+from jaxshrink.batching.runner import Runner
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.trial import Trial
 from jaxshrink.locking import sole_writer
-from jaxshrink.sweeps import hosts, recheck, store
+from jaxshrink.sweeps import hosts, recheck, staging, store
 from jaxshrink.sweeps.planning import plan
 from jaxshrink.sweeps.results import Results, write_summary
-from jaxshrink.sweeps.spec import make_spec, whole
+from jaxshrink.sweeps.spec import Spec, make_spec, whole
 from jaxshrink.sweeps.stopping import noting_sigterm
 from jaxshrink.sweeps.worker import Worker
 
@@ -70,18 +72,20 @@ def sweep(
     >>> round(results.summary().loss_db.item())
     -1
     """
-    with noting_sigterm() as stop, hosts.together(), ExitStack() as stack:
+    with hosts.together():
         spec = make_spec(scenario, snapshots, methods, trials, parameters, seed, precision, name)
+    return run(spec, out, memory_mb, progress)
+
+
+def run(
+    spec: Spec, out: str | os.PathLike[str] | None, memory_mb: int | None, progress: bool
+) -> Results:
+    """`sweep`, for arguments that have been checked."""
+    with noting_sigterm() as stop, hosts.together(), ExitStack() as stack:
         hosts.agree(spec.describe() | _versions())
         remedy = 'set precision = "single" to use the TPU'
         stack.enter_context(working_in(spec.precision == "double", remedy))
-        devices = local_devices()
-        hosts.agree({"the platform": devices[0].platform})
-        devices = devices[: hosts.least(len(devices))]
-        budget = memory_budget(devices)
-        if memory_mb is not None:
-            budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)
-        budget = hosts.least(budget)
+        devices, budget = _resources(memory_mb)
         points = plan(spec, devices, budget)
         manifest: dict[str, Any] = {
             "format": "jaxshrink-sweep",
@@ -103,11 +107,41 @@ def sweep(
         if folder is not None:
             manifest["runs"] = earlier + [run for run in manifest["runs"] if run not in earlier]
             store.write_manifest(folder, manifest)
-        _fill(worker, ledger, folder, progress and hosts.leads())
+        _fill(worker, ledger, folder, manifest, progress and hosts.leads())
         results = Results(manifest, ledger)
-        if folder is not None:
+        if folder is not None and spec.frame is None:
             write_summary(folder / "summary.csv", [results])
     return results
+
+
+def _resources(memory_mb: int | None) -> tuple[tuple[Any, ...], int]:
+    """The devices that this process uses and the bytes of each, the same in all processes."""
+    devices = local_devices()
+    hosts.agree({"the platform": devices[0].platform})
+    devices = devices[: hosts.least(len(devices))]
+    budget = memory_budget(devices)
+    if memory_mb is not None:
+        budget = min(budget, whole("memory_mb", memory_mb, 1, 10**9) * 10**6)
+    return devices, hosts.least(budget)
+
+
+def compile_ahead(specs: Sequence[Spec], progress: bool) -> None:
+    """Compile the programs that these sweeps of one suite are sure to need, several at a time."""
+    if not specs:
+        return
+    with hosts.together(), working_in(specs[0].precision == "double"):
+        devices, budget = _resources(None)
+        runner, programs = Runner(budget), []
+        for spec in specs:
+            for point in spec.points():
+                runner.prepare(staging.drawing(spec, point, devices))
+        for spec in tqdm(specs, "tracing", unit="sweep", leave=False, disable=not progress):
+            for planned in plan(spec, devices, budget):
+                for places, batch, _ in planned.parts:
+                    calls = [spec.entries[place].call for place in places]
+                    programs += dispatch.prepare(runner, batch, calls)
+        for program in tqdm(set(programs), "compiling", leave=False, disable=not progress):
+            program.exception()  # The sweep itself will meet any error, and may get round it.
 
 
 def _open(folder: Path, manifest: dict, ledger: store.Ledger, stack: ExitStack) -> list[dict]:
@@ -116,20 +150,29 @@ def _open(folder: Path, manifest: dict, ledger: store.Ledger, stack: ExitStack) 
     stack.enter_context(sole_writer(folder))
     earlier = store.earlier_runs(folder, manifest["spec"])
     ledger.read(folder)
+    if earlier and (cost := store.read_manifest(folder).get("trial_seconds")):
+        manifest["trial_seconds"] = cost
     return earlier
 
 
-def _fill(worker: Worker, ledger: store.Ledger, folder: Path | None, progress: bool) -> None:
+def _fill(
+    worker: Worker, ledger: store.Ledger, folder: Path | None, manifest: dict, progress: bool
+) -> None:
     """Run and save the trials that `ledger` lacks."""
     gaps = [(index, *gap) for index in range(len(worker.points)) for gap in ledger.missing(index)]
     order, total = [gap[0] for gap in gaps], len(worker.points) * worker.spec.trials
     done = total - sum(stop - first for _, first, stop in gaps)
     options = {"desc": worker.spec.name, "unit": "trial", "disable": not progress}
     with tqdm(total=total, initial=done, postfix="compiling" if gaps else None, **options) as bar:
-        worker.bar = bar
+        worker.bar, worker.runner.seconds, ran = bar, 0.0, 0
         for place, (index, first, stop) in enumerate(gaps):
             worker.prepare(order[place:])
             for start, outcome in worker.chunks(index, first, stop):
+                ran += len(outcome.loss)
+                if worker.spec.frame is not None:  # Only then is the time the method's alone.
+                    manifest["trial_seconds"] = worker.runner.seconds / ran
+                    if folder is not None:
+                        store.write_manifest(folder, manifest)
                 if folder is not None:
                     store.write_chunk(folder, index, start, outcome)
                 ledger.add(index, start, outcome)

@@ -51,9 +51,19 @@ class Point(NamedTuple):
     key: np.ndarray
 
 
+class Frame(NamedTuple):
+    """The `rows` of snapshots and `directions` of the manifold to which a suite's trials are padded."""
+
+    rows: int
+    directions: int
+
+
 @dataclass(frozen=True)
 class Spec:
-    """A checked sweep. `axes` holds each parameter's values, with `snapshots` last."""
+    """A checked sweep. `axes` holds each parameter's values, with `snapshots` last.
+
+    With a `frame` it is one of a suite of our own scenes, whose sweeps share their programs.
+    """
 
     name: str
     seed: int
@@ -62,12 +72,13 @@ class Spec:
     scenario: Callable[..., Trial]
     axes: dict[str, list[Any]]
     entries: tuple[Entry, ...]
+    frame: Frame | None = None
 
     @property
     def custom(self) -> bool:
         """Whether it runs a function or a model that its description cannot pin down."""
         own = any(not e.call.method.built_in or "model" in e.call.options for e in self.entries)
-        return own or self.scenario not in SCENARIOS.values()
+        return own or (self.frame is None and self.scenario not in SCENARIOS.values())
 
     def describe(self) -> dict[str, Any]:
         """The spec as plain JSON values."""
@@ -120,12 +131,12 @@ def make_spec(
         raise ValueError(f"parameters must map names to values, not {parameters!r}")
     axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
     lengths = [
-        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in _listed("snapshots", snapshots)
+        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
     ]
     axes["snapshots"] = _distinct("snapshots", lengths)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
-    entries = tuple(_entry(method, min(lengths)) for method in _listed("methods", methods))
+    entries = tuple(_entry(method, min(lengths)) for method in listed("methods", methods))
     _distinct("methods", [entry.label for entry in entries], "drop one, or give each a label")
     return Spec(
         _typed("name", name, str),
@@ -171,7 +182,7 @@ def _is_list(value: Any) -> bool:
     )
 
 
-def _listed(key: str, value: Any) -> list[Any]:
+def listed(key: str, value: Any) -> list[Any]:
     value = value.tolist() if hasattr(value, "tolist") else value
     if _is_list(value) and not len(value):
         raise ValueError(f"{key} is empty; give at least one value")
@@ -204,9 +215,9 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
     hint, default = (known[name].annotation, known[name].default) if name in known else (None, None)
     if isinstance(default, tuple):  # A list is one value here, and a list of lists is a sweep.
         rows = given if _is_list(given) and len(given) and _is_list(given[0]) else [given]
-        rows = [row if _is_list(row) and not len(row) else _listed(key, row) for row in rows]
+        rows = [row if _is_list(row) and not len(row) else listed(key, row) for row in rows]
         return _distinct(key, [tuple(_typed(key, x, float) for x in row) for row in rows])
-    values = _listed(key, given)
+    values = listed(key, given)
     hints = [*typing.get_args(hint), hint, *map(type, values), type(default)]
     if scenario not in SCENARIOS.values() and float in hints:
         kind: type = float

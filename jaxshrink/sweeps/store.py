@@ -16,6 +16,10 @@ _MANIFEST = "sweep.json"
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)\.npz")  # Point, first trial, and one past the last.
 
 
+class ChangedError(ValueError):
+    """A folder's trials are of another sweep, or of other code."""
+
+
 class Ledger:
     """A sweep's trials in memory: an `outcome` of arrays (point, method, trial), run or not."""
 
@@ -41,15 +45,15 @@ class Ledger:
         return list(zip(edges[::2], edges[1::2], strict=True))
 
 
+def holds_sweep(folder: Path) -> bool:
+    return (folder / _MANIFEST).is_file()
+
+
 def read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / _MANIFEST
-    if not path.is_file():
+    if not holds_sweep(folder):
         raise ValueError(f"{folder} holds no sweep: it has no {_MANIFEST}")
-    try:
-        manifest = json.loads(path.read_bytes())
-    except ValueError as error:
-        raise ValueError(f"{path} is damaged: {error}") from error
-    storage.check_format(manifest, path, "sweep", VERSION)
+    path = folder / _MANIFEST
+    manifest = storage.read_json(path, "sweep", VERSION)
     if missing := {"spec", "sensors", "runs"} - set(manifest):
         raise ValueError(f"{path} is damaged: it has no {min(missing)!r}")
     return manifest
@@ -70,7 +74,7 @@ def earlier_runs(folder: Path, spec: dict[str, Any]) -> list[dict[str, Any]]:
     manifest = read_manifest(folder)
     for key, value in spec.items():
         if key != "trials" and manifest["spec"].get(key) != value:
-            raise ValueError(
+            raise ChangedError(
                 f"{folder} holds a different sweep, with {key} = {manifest['spec'].get(key)}; "
                 "choose another folder"
             )

@@ -103,8 +103,12 @@ class Trials:
         return trial._replace(snapshots=padded)
 
     def finish(self, trial: Trial, estimates: list[Estimate]) -> Outcome:
-        fields = ((e.weights, e.rho, e.steps, e.status) for e in estimates)
-        weights, rho, steps, status = map(jnp.stack, zip(*fields, strict=True))
-        loss = jax.vmap(trial_loss, (0, None))(weights, trial)
-        status = jax.vmap(finite_status)(loss, status).astype(jnp.int8)
-        return Outcome(loss, rho.astype(loss.dtype), steps.astype(jnp.int32), status)
+        return outcome_of(estimates, lambda weights: trial_loss(weights, trial))
+
+
+def outcome_of(estimates: list[Estimate], score: Callable[[Array], Array]) -> Outcome:
+    fields = ((e.weights, e.rho, e.steps, e.status) for e in estimates)
+    weights, rho, steps, status = map(jnp.stack, zip(*fields, strict=True))
+    loss = jax.vmap(score)(weights)
+    status = jax.vmap(finite_status)(loss, status).astype(jnp.int8)
+    return Outcome(loss, rho.astype(loss.dtype), steps.astype(jnp.int32), status)

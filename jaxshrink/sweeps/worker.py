@@ -36,7 +36,7 @@ class Worker(Watcher):
     ) -> None:
         self.spec, self.points, self._stop = spec, points, stop
         self.bar: tqdm | None = None
-        self._runner = Runner(budget, self)
+        self.runner = Runner(budget, self)
         self._tracer = ThreadPoolExecutor(1, "jaxshrink-tracer")
         self._prepared: set[tuple] = set()
         self._began = 0.0
@@ -71,7 +71,7 @@ class Worker(Watcher):
     def _prepare(self, index: int) -> None:
         with double_precision(self.spec.precision == "double"):
             for places, batch, _ in self.points[index].parts:
-                dispatch.prepare(self._runner, batch, [self.spec.entries[p].call for p in places])
+                dispatch.prepare(self.runner, batch, [self.spec.entries[p].call for p in places])
 
     def close(self) -> None:
         self._tracer.shutdown(wait=False, cancel_futures=True)
@@ -84,7 +84,7 @@ class Worker(Watcher):
             for places, batch, _ in planned.parts if len(trials) else ():
                 calls = [self.spec.entries[place].call for place in places]
                 for piece in dispatch.estimate(
-                    self._runner, batch, calls, trials, planned.has_target
+                    self.runner, batch, calls, trials, planned.has_target
                 ):
                     cells = np.ix_(
                         np.searchsorted(trials, piece.indices), np.take(places, piece.places)

@@ -11,7 +11,6 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
-from jaxshrink.estimators.learned.estimator import shrunk_spectrum
 from jaxshrink.training import examples, scenes, trainer
 
 
@@ -55,9 +54,8 @@ def test_training_loss_is_the_sinr_loss_of_the_estimator(count):
     signal = s + 0.3 * y[0]
     parts = examples._reduce(y[None], s[None, None], truth[None], signal[None, None], 9)
     example = jax.tree.map(lambda array: array[0, 0], examples._examples(parts, 1))
-    model = js.Model.load()
-    shrunk = shrunk_spectrum(model.apply(model.parameters, example.modes), example.modes.counts)
-    assert_allclose(example.loss(shrunk), ref.loss(js.learned(y, s).weights, truth, signal), 1e-3)
+    expected = ref.loss(js.learned(y, s).weights, truth, signal)
+    assert_allclose(10 ** (example.loss_db(js.Model.load()) / 10), expected, 1e-3)
 
 
 def test_the_family_is_sound_and_leaves_out_the_papers_sizes():

@@ -8,21 +8,13 @@ import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
+from reference import ROWS, hidden
 
 import jaxshrink as js
 from jaxshrink.core.snapshots import Parts
 
-ROWS = 20
 RHOS = np.array([1e-4, 0.03, 0.5, 0.97])
 base = js.baselines
-
-
-def hidden(snapshots, rows=ROWS):
-    """The snapshots in order among rows of NaN and infinity, and the mask that finds them."""
-    mask = np.random.default_rng(len(snapshots)).permutation(rows) < len(snapshots)
-    spread = np.full((rows, snapshots.shape[1]), np.nan, snapshots.dtype)
-    spread[::2], spread[mask] = np.inf, snapshots
-    return spread, mask
 
 
 def oracle(function):

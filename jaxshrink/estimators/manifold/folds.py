@@ -3,17 +3,17 @@
 The target has seen the snapshots, so it is fitted anew without each quarter of them.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 
 from jaxshrink.core import manifold
 from jaxshrink.core.linalg import abs2, mm, rescale
 from jaxshrink.core.manifold import Evidence
 from jaxshrink.core.problem import sample_covariance, yielding
-from jaxshrink.core.resolvent import Resolvent
 from jaxshrink.core.snapshots import Snapshots
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate
@@ -23,7 +23,6 @@ from jaxshrink.estimators.blends import RUNS, blended_loadings
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.target import Target
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning import loading
 from jaxshrink.tuning.loading import Ridge
 
 _FOLDS, _STEPS = 4, 8
@@ -38,7 +37,7 @@ def cross_validated(
     """The S²CM towards the fitted target, averaged with plain loading."""
     data = given.mirrored() if persymmetric else given
     sample = Sample.of(data, steering)
-    rows, _, look = sample.ridge
+    (rows, _, look), eigen = sample.ridge, Eigen.of(sample)
     evidence, real = Evidence.of(rows, data), rows.real.dtype
     # A snapshot that has a like one left beside it is not held out, so only whole folds then count.
     correlated = diagnose(given).correlated
@@ -46,11 +45,14 @@ def cross_validated(
     plain = lax.cond(
         correlated,
         lambda: blended_loadings(sample, given, RUNS, persymmetric, False)[0],
-        lambda: sample.estimate(most_evident(Eigen.of(sample))),
+        lambda: sample.estimate(most_evident(eigen)),
     )
 
     place = jnp.arange(len(rows)) // (1 + persymmetric) * _FOLDS // given.length
     loadings, own = jnp.asarray(_LOADINGS, real), jnp.clip(plain.rho, 1e-14, 0.999)
+
+    def modes(rows: Array, look: Array) -> Eigen:
+        return Eigen.of(sample._replace(ridge=Ridge(rows, decompose(rows, data.kept), look)))
 
     def fold(index: Array) -> tuple[Array, Array, Array, Target]:
         held = (place == index) & (index < _FOLDS)
@@ -58,12 +60,11 @@ def cross_validated(
         fitted = manifold.refine(manifold.start(rest, atoms), rest, atoms, _STEPS)
         target = Target.of(fitted.sources(atoms), fitted.noise, rest)
         root = target.power(-0.5)
-        white = mm(rows, root)
-        ridge = Ridge(white, decompose(white, data.kept), mm(root, look))
-        weights = jax.vmap(lambda alpha: loading.loaded_weights(ridge, alpha))(loadings)
-        costs = _costs(ridge, mm(rest.rows, root), held, loadings)
-        rival = _costs(sample.ridge, rest.rows, held, (own / (1 - own))[None])
-        return costs, rival, mm(weights, root.T), target
+        whole, others = (modes(mm(part, root), mm(root, look)) for part in (rows, rest.rows))
+        weights = jax.vmap(lambda alpha: whole.scaled(whole.loaded(alpha)[2]))(loadings)
+        weights = rescale(mm(weights, root.T), abs2(whole.sample.ridge.steering).sum())
+        costs = jax.vmap(partial(_costs, whole, others, held))(loadings)
+        return costs, _costs(eigen, modes(rest.rows, look), held, own / (1 - own)), weights, target
 
     # The last pass holds nothing out, and gives the target and the weights.
     costs, rival, weights, targets = lax.map(fold, jnp.arange(_FOLDS + 1))
@@ -73,7 +74,7 @@ def cross_validated(
     )
     scores, rival = (given.length * mm(jnp.log(part.sum(0)), mix) for part in (costs, rival))
     shares = jax.nn.softmax(-scores)
-    trust = jax.nn.sigmoid((rival[0] - mm(shares, scores)) / 2 - _HEAD_START)
+    trust = jax.nn.sigmoid((rival - mm(shares, scores)) / 2 - _HEAD_START)
 
     fitted = sample.frame.weights(mm(shares, weights[-1]), steering)
     rho = mm(shares, loadings / (1 + loadings))
@@ -83,28 +84,22 @@ def cross_validated(
     return direct_estimate(mixed, covariance, trust * rho + (1 - trust) * plain.rho, trust=trust)
 
 
-def _costs(ridge: Ridge, rest: Array, held: Array, loadings: Array) -> Array:
-    """(loadings, 2) the `held` rows' output power: left out one at a time, and all at once.
+def _costs(whole: Eigen, others: Eigen, held: Array, loading: Array) -> Array:
+    """(2,) the `held` rows' output power, when they are left out one at a time and all at once.
 
     The first is the steadier, because its beamformers lack only one snapshot. It is fair too, since
     the target has seen none of those rows.
     """
-    others = Ridge(rest, decompose(rest, ridge.spectrum.kept), ridge.steering)
-    singly, jointly = Partial(_singly, held), Partial(_jointly, ridge.rows * held[:, None])
-
-    def both(alpha: Array) -> Array:
-        return jnp.stack(
-            [loading.evaluate(singly, ridge, alpha), loading.evaluate(jointly, others, alpha)]
-        )
-
-    return jax.vmap(both)(loadings)
-
-
-def _singly(held: Array, resolvent: Resolvent, alpha: Array) -> Array:
-    loaded = resolvent(alpha)
-    power = abs2(rescale(loaded.outputs, loaded.gain))
-    return jnp.where(held, power / (loaded.slack + power * loaded.gain) ** 2, 0).sum()
-
-
-def _jointly(rows: Array, resolvent: Resolvent, alpha: Array) -> Array:
-    return abs2(rescale(resolvent.through(rows)(alpha), resolvent(alpha).gain)).sum()
+    rows, spectrum, look = whole.sample.ridge
+    length = abs2(look).sum()
+    singly, jointly = (
+        abs2(mm(rows, modes.scaled(modes.loaded(loading)[2]))) / length**2
+        for modes in (whole, others)
+    )
+    # 1 − diag(H), as a sum that does not cancel. Independent rows have nothing outside their span.
+    values, lost = whole.values[:-1], loading / (whole.values + loading)
+    parts = abs2(mm(rows, whole.vectors)) / jnp.where(values > 0, values, 1)[None, :]
+    outside = jnp.where((spectrum.rank >= spectrum.length) & spectrum.is_kept, 0, 1 - parts.sum(1))
+    slack = jnp.maximum(outside, 0) + mm(parts, lost[:-1])
+    singly /= (slack + singly * (whole.shares * lost).sum() * length / loading) ** 2
+    return jnp.where(held[None, :], jnp.stack([singly, jointly]), 0).sum(1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core import manifold
-from jaxshrink.core.linalg import abs2, gram, mm, rescale, scaled, solve_positive
+from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled, solve_positive
 from jaxshrink.core.manifold import Evidence, Fitted, unit_atoms
 from jaxshrink.core.problem import aligned, distortionless, yielding
 from jaxshrink.core.snapshots import Snapshots
@@ -23,8 +23,10 @@ from jaxshrink.estimators.manifold.target import Target
 from jaxshrink.estimators.s2cm import Sample
 
 _STEPS, _TURNS = 9, 3  # In each of two rounds: of the fit, and of the steering vector.
-# Of the prior on the signal's vector: the shares that are spread over the sector, and beyond it.
-_ECHOES, _STRAY = 0.02, 3e-4
+# This share of the sector's power stays spread over it. The gains would otherwise bend to make a
+# strong signal with echoes look like one plane wave.
+_ECHOES = 0.2
+_STRAY = 3e-4  # The prior's share of the signal's vector that no row of the sector has.
 
 
 class _Blend(NamedTuple):
@@ -48,16 +50,18 @@ def keeping_the_signal(data: Snapshots, steering: Array, atoms: Array, sector: A
     floor, kind = eigen.noise_level(), jnp.result_type(evidence.rows, atoms, steering)
     nominal = _unit(steering).astype(kind)
     atoms, inside = jnp.concatenate([atoms, nominal.conj()[None]]), jnp.append(sector, True)
+    evenly = (inside & (abs2(atoms).sum(1) > 0)).astype(floor.dtype)
+    evenly /= evenly.sum()
 
     def round_(state: tuple[Fitted, Array, Array], first: Array) -> tuple[tuple, tuple]:
         fitted, look, prior = state
         assert fitted.log_gains is not None
         own = look.conj() * jnp.exp(-fitted.log_gains)
         active = (atoms * (first | ~inside)[:, None]).at[-1].set(own)
-        fitted = manifold.refine(fitted, evidence, active, _STEPS)
+        fitted = manifold.refine(fitted, evidence, active, _STEPS, first * _ECHOES * evenly)
         others = Target.of(fitted.sources(active) * ~inside[:, None], fitted.noise, evidence)
 
-        prior = jnp.where(first, _prior(fitted, atoms, inside, evidence), prior)
+        prior = jnp.where(first, _prior(fitted, atoms, evenly, evidence), prior)
         look = jnp.where(first, _principal(prior, nominal), look)
         root, error = others.power(-0.5), _error(fitted, others, evidence, floor)
 
@@ -88,17 +92,15 @@ def _unit(vector: Array) -> Array:
     return unit_atoms(vector[None])[0].conj()
 
 
-def _prior(fitted: Fitted, atoms: Array, inside: Array, evidence: Evidence) -> Array:
+def _prior(fitted: Fitted, atoms: Array, evenly: Array, evidence: Evidence) -> Array:
     """The covariance of the signal's unit vector: the sector's rows, at their fitted powers.
 
     A signal too weak to be seen is as likely at s, the last row, as in all the rest of the sector.
     """
-    found = jnp.where(inside, fitted.powers, 0)
-    spread = (inside & (abs2(atoms).sum(1) > 0)).astype(found.dtype)
-    spread = spread.at[-1].set(spread.sum())
-    doubt = fitted.noise / jnp.sqrt(evidence.count) + _ECHOES * found.sum()
-    powers = found + doubt * spread / spread.sum()
-    prior = gram(scaled(fitted.calibrated(atoms), jnp.sqrt(powers / powers.sum())[:, None]))
+    doubt = fitted.noise / jnp.sqrt(evidence.count)
+    powers = jnp.where(evenly > 0, fitted.powers, 0) + doubt * evenly.at[-1].set(1) / 2
+    rows = fitted.calibrated(atoms)
+    prior = mm(adjoint(rows), scaled(rows, (powers / powers.sum())[:, None]))
     return prior + jnp.diag(evidence.live * (_STRAY / evidence.sensors))
 
 

@@ -1,0 +1,47 @@
+"""From each method's trials in each scene to how far it is behind the best."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import xarray as xr
+
+from jaxshrink.sweeps.results import Results, paired_db
+
+_TIE = 2.0  # Standard errors.
+_COLUMNS = "trials", "loss_db", "behind_db", "stderr_db", "tied", "failed", "trial_ms"
+
+
+def standings(
+    cells: Mapping[tuple[str, str], Results], labels: Sequence[str], scenes: Sequence[str]
+) -> xr.Dataset:
+    """The table of `Leaderboard.data`, from the sweep of each (label, scene) that was run."""
+    table = {name: np.full((len(labels), len(scenes)), np.nan) for name in _COLUMNS}
+    for column, scene in enumerate(scenes):
+        ran = {
+            row: cells[label, scene] for row, label in enumerate(labels) if (label, scene) in cells
+        }
+        losses = {
+            row: np.nan_to_num(one.data.loss.values.ravel(), posinf=0) for row, one in ran.items()
+        }
+        most = max(map(len, losses.values()), default=0)
+        # A method with fewer trials could lead by luck, so it is compared but never the reference.
+        best = max((x for x in losses.values() if len(x) == most), key=np.mean, default=None)
+        for row, own in losses.items():
+            assert best is not None
+            gap, error = paired_db(
+                *(xr.DataArray(x, dims="trial") for x in (best[: len(own)], own))
+            )
+            with np.errstate(divide="ignore"):
+                loss_db = 10 * np.log10(own.mean())
+            failed = np.count_nonzero(ran[row].data.status.values > 0)
+            figures = len(own), loss_db, np.maximum(gap, 0), error, gap <= _TIE * error, failed
+            for name, value in zip(_COLUMNS, (*figures, 1e3 * ran[row].trial_seconds), strict=True):
+                table[name][row, column] = value
+
+    behind = table["behind_db"]
+    ranks = np.where(np.isnan(behind), np.nan, 1 + (behind[None] < behind[:, None]).sum(1))
+    kinds = {"trials": int, "failed": int, "tied": bool}
+    table |= {name: np.nan_to_num(table[name]).astype(kind) for name, kind in kinds.items()}
+    variables = {name: (("estimator", "scene"), values) for name, values in table.items()}
+    data = xr.Dataset(variables, {"estimator": list(labels), "scene": list(scenes)})
+    return data.assign(rank=("estimator", np.nanmean(ranks, axis=1))).sortby("rank")
