@@ -56,6 +56,8 @@ def scene(shape: str, key: Array, snapshots: int, gain_error: float = 0.0) -> js
 
 def scenes() -> dict[str, tuple[Callable[..., js.Trial], list[int]]]:
     """Each scenario with its values of L: N/2, N and 2N."""
-    sizes = {name: (partial(scene, name), len(places)) for name, places in SHAPES.items()}
+    sizes: dict[str, tuple[Callable[..., js.Trial], int]] = {
+        name: (partial(scene, name), len(places)) for name, places in SHAPES.items()
+    }
     sizes["space-time"] = js.scenarios.stap, 32
     return {name: (function, [n // 2, n, 2 * n]) for name, (function, n) in sizes.items()}

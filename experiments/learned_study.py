@@ -1,4 +1,4 @@
-"""The shipped model against S²CM-CV, on scenes and sizes that it was not trained on.
+"""The shipped model against S²CM-CV and Gull-MacKay, on scenes that it was not trained on.
 
 python experiments/learned_study.py [--trials 2000] [--model FILE]
 """
@@ -13,6 +13,7 @@ from jax import Array
 
 import jaxshrink as js
 
+_SUMMARIES: list[Callable] = [np.min, np.mean, np.max]
 Scene = tuple[Array, Array]  # The covariance and the steering vector.
 
 
@@ -117,8 +118,9 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=2000)
     parser.add_argument("--model", help="default: the shipped one")
     args = parser.parse_args()
-    jax.config.update("jax_num_cpu_devices", 2)
+    js.configure()
     methods: list = [{"name": "learned", "model": js.Model.load(args.model)}, "s2cm-cv"]
+    methods.append("gull-mackay")
 
     print("The paper's first figure: gain over S²CM-CV, and the share of its gap to the oracle")
     settings = {"trials": args.trials, "parameters": {"sensors": [20, 40]}}
@@ -126,13 +128,14 @@ def main() -> None:
     table = paper.paired("learned", "s2cm-cv")
     table["gap_db"] = paper.paired("s2cm-oracle", "s2cm-cv").difference_db
     table["closed"] = table.difference_db / table.gap_db
+    table["over_gull_mackay"] = paper.paired("learned", "gull-mackay").difference_db
     print(table.to_dataframe().round(3))
     pooled = table.difference_db.sum() / table.gap_db.sum()
     print(f"mean share closed {table.closed.mean():.0%}; share of the summed gaps {pooled:.0%}\n")
 
     print("Unseen families: gain over S²CM-CV in dB ± its standard error")
     print(f"{'N, L':>9}", *(f"{family.__name__:>12}" for family in FAMILIES))
-    worst = np.inf
+    worst, ahead = np.inf, []
     for sensors, counts in {16: [8, 16, 48], 64: [16, 64, 192], 128: [32, 128, 256]}.items():
         parameters = {"sensors": sensors, "family": np.arange(len(FAMILIES), dtype=float)}
         trials = args.trials * 16 // sensors
@@ -141,12 +144,14 @@ def main() -> None:
         )
         gains = results.paired("learned", "s2cm-cv")
         worst = min(worst, float(gains.difference_db.min()))
+        ahead.append(results.paired("learned", "gull-mackay").difference_db.values)
         for count in counts:
             row = gains.sel(snapshots=count)
             cells = zip(row.difference_db.values, row.stderr_db.values, strict=True)
             print(
                 f"{sensors:>4},{count:>4}", *(f"{gain:+7.2f}±{error:.2f}" for gain, error in cells)
             )
+    print("over gull-mackay, least, mean and most:", *(f(ahead).round(2) for f in _SUMMARIES))
     gains = js.sweep("stap", [16, 32, 64], methods, trials=args.trials, progress=False).paired(
         "learned", "s2cm-cv"
     )

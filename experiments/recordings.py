@@ -1,11 +1,12 @@
 """Score loading rules on recordings, by the output power that they leave on unseen snapshots.
 
-    python experiments/recordings.py DATA [--more | --speech]
+    python experiments/recordings.py DATA [--more | --speech | --signal]
 
 DATA holds openradar-mmwave/doppler_example_1.npy and kit-meg/test_Ykgw.mat; docs/results.md has
 their origins. The regret is the held-out power in dB above that of the best of 89 diagonal
 loadings, averaged over training windows. --more scores other bins, looks and channels instead.
 --speech gives the output SNR on speech-4ch/spk.wav and nn.wav, trained on each half in turn.
+--signal adds a simulated signal to the radar's clutter, and gives the SINR that each rule loses.
 """
 
 import argparse
@@ -22,6 +23,8 @@ import jaxshrink as js
 
 Case = tuple[str, np.ndarray, np.ndarray, int, range]  # Name, rows, steering, L, window starts.
 LOADINGS = np.logspace(-8, 3, 89)
+ANGLES = np.linspace(-90, 90, 181)
+RADAR_MANIFOLD = np.exp(1j * np.pi * np.outer(np.sin(np.radians(ANGLES)), np.arange(8)))
 
 
 def cases(folder: Path, more: bool) -> Iterator[Case]:
@@ -43,7 +46,7 @@ def cases(folder: Path, more: bool) -> Iterator[Case]:
 
 
 def rules(count: int, sensors: int) -> dict[str, dict[str, Any]]:
-    return {
+    plain: dict[str, dict[str, Any]] = {
         "1e-7 trace": {"method": "fixed", "loading": 1e-7 * sensors},
         "0.05 mean": {"method": "fixed", "loading": 0.05},
         "oas": {"method": "oas"},
@@ -51,6 +54,7 @@ def rules(count: int, sensors: int) -> dict[str, dict[str, Any]]:
         "4 blocks": {"method": "s2cm-cv", "block": -(-count // 4)},
         "auto": {},
     }
+    return plain | ({"manifold": {"manifold": RADAR_MANIFOLD}} if sensors == 8 else {})
 
 
 def power_db(weights: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -64,14 +68,19 @@ def least_power_db(training: np.ndarray, steering: np.ndarray, unseen: np.ndarra
     return float(power_db(directions / (directions @ steering.conj())[:, None], unseen).min())
 
 
-def regrets(rows: np.ndarray, steering: np.ndarray, count: int, starts: range) -> dict[str, float]:
-    training = np.stack([rows[a : a + count] for a in starts])
+def windows(rows: np.ndarray, count: int, starts: range) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each window's snapshots to train on, and those around it to test on."""
     unseen = [
         np.concatenate(
             [rows[max(0, a - 4 * count) : max(0, a - 4)], rows[a + count + 4 : a + 5 * count]]
         )
         for a in starts
     ]
+    return np.stack([rows[a : a + count] for a in starts]), unseen
+
+
+def regrets(rows: np.ndarray, steering: np.ndarray, count: int, starts: range) -> dict[str, float]:
+    training, unseen = windows(rows, count, starts)
     least = np.mean([least_power_db(t, steering, u) for t, u in zip(training, unseen, strict=True)])
     return {
         name: float(
@@ -104,17 +113,52 @@ def speech(folder: Path) -> None:
             print(flush=True)
 
 
+def signal(folder: Path) -> None:
+    """A signal 2° off the look, against the best loading in hindsight of the clutter alone.
+
+    The SNR is the signal's power over that beamformer's output, which knows the true direction.
+    """
+    rng, levels = np.random.default_rng(0), np.array([0, 10, 20, 30])
+    losses: dict[str, list] = {"auto": [], "floor": [], "gu-leshem": [], "manifold": []}
+    for _, rows, steering, count, starts in (
+        case for case in cases(folder, False) if "radar" in case[0]
+    ):
+        look = np.degrees(np.arcsin(np.angle(steering[1]) / np.pi))
+        path = np.exp(1j * np.pi * np.sin(np.radians(look + 2)) * np.arange(8))
+        training, unseen = windows(rows, count, starts)
+        least = np.array(
+            [least_power_db(t, path, u) for t, u in zip(training, unseen, strict=True)]
+        )
+        waves = rng.standard_normal((len(training), count, 2)).view(complex) * 0.5**0.5
+        mixed = training + 10 ** ((levels[:, None] + least) / 20)[..., None, None] * waves * path
+        geometry = {"manifold": RADAR_MANIFOLD, "sector": abs(ANGLES - look) <= 5}
+        options: Any = (
+            {},
+            {"min_white_noise_gain_db": 8},
+            geometry | {"method": "gu-leshem"},
+            geometry,
+        )
+        for table, rule in zip(losses.values(), options, strict=True):
+            weights = js.fit(mixed, steering, **rule).weights
+            passing = weights / (weights @ path.conj())[..., None]
+            table.append([np.mean(list(map(power_db, level, unseen)) - least) for level in passing])
+    print(f"{'dB lost at an SNR of':<22}", *(f"{level:6}" for level in levels))
+    for name, table in losses.items():
+        print(f"{name:<22}", *(f"{loss:6.2f}" for loss in np.mean(table, 0)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--more", action="store_true")
     parser.add_argument("--speech", action="store_true")
+    parser.add_argument("--signal", action="store_true")
     args = parser.parse_args()
     js.configure()
     warnings.simplefilter("ignore", UserWarning)  # Still clutter, for one, has a large mean.
-    if args.speech:
-        return speech(args.data)
-    print(f"{'regret in dB':<28}", *(f"{name:>10}" for name in rules(1, 1)))
+    if args.speech or args.signal:
+        return (speech if args.speech else signal)(args.data)
+    print(f"{'regret in dB':<28}", *(f"{name:>10}" for name in rules(1, 8)))
     table = []
     try:
         for name, rows, steering, count, starts in cases(args.data, args.more):
@@ -122,7 +166,9 @@ def main() -> None:
             print(f"{f'{name}, L = {count}':<28}", *(f"{x:10.2f}" for x in table[-1]), flush=True)
     except FileNotFoundError as error:
         parser.exit(1, f"error: {error}; see --help for what DATA must hold\n")
-    for name, row in (("mean", np.mean(table, 0)), ("worst", np.max(table, 0))):
+    radar = np.mean([row for row in table if len(row) == len(table[0])], 0)
+    common = [row[: len(table[-1])] for row in table]
+    for name, row in (("radar", radar), ("mean", np.mean(common, 0)), ("worst", np.max(common, 0))):
         print(f"{name:<28}", *(f"{x:10.2f}" for x in row))
 
 

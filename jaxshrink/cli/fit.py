@@ -21,8 +21,8 @@ from jaxshrink.fitting.result import Fit
 from jaxshrink.fitting.scanning import check_positions
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
-_OPTIONS = ("method", "persymmetric", "min_white_noise_gain_db", "loading", "response", "empty")
-_OPTIONS += ("uncertainty",)
+_OPTIONS = ["method", "persymmetric", "min_white_noise_gain_db", "response", "empty"]
+_OPTIONS += ["loading", "uncertainty"]
 _VERSION = 1
 
 
@@ -46,7 +46,7 @@ def run(args: Namespace) -> None:
         solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
     elif args.block or args.remove_mean or args.manifold or args.sector is not None:
         raise ValueError(
-            "--block, --remove-mean, --manifold and --sector need snapshots, and --count says there are none"
+            "--block, --remove-mean, --manifold and --sector need snapshots, so drop --count"
         )
     else:
         solve = partial(fit_covariance, count=args.count, **options)

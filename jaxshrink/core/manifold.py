@@ -38,10 +38,10 @@ def unit_atoms(manifold: Array) -> Array:
 
 
 class Evidence(NamedTuple):
-    """`rows` A (L, N) with AᴴA = S and tr S near N, their `count`, and the `live` channels (N,)."""
+    """`rows` A (L, N) with AᴴA = S and tr S near N, their number, and the `live` channels (N,)."""
 
     rows: Array
-    count: Array
+    length: Array
     live: Array
 
     @classmethod
@@ -52,12 +52,12 @@ class Evidence(NamedTuple):
 
     @property
     def sensors(self) -> Array:
-        return self.live.sum(dtype=self.count.dtype)
+        return self.live.sum(dtype=self.length.dtype)
 
     def without(self, held: Array) -> "Evidence":
         """With zeros in the rows that are `held` out."""
-        count = self.count - held.sum(dtype=self.count.dtype)
-        factors = jnp.where(held, 0, jnp.sqrt(self.count / count))
+        count = self.length - held.sum(dtype=self.length.dtype)
+        factors = jnp.where(held, 0, jnp.sqrt(self.length / count))
         return Evidence(scaled(self.rows, factors[:, None]), count, self.live)
 
     def misfit(self, root: Array) -> Array:
@@ -128,7 +128,7 @@ def refine(
         data = mm(evidence.rows, fitted.root)
         solved = mm(data, adjoint(fitted.root))  # The rows of AR⁻¹.
         ratio = (_powers(white, data) + tiny) / (abs2(white).sum(1) + tiny)
-        move = _PACE * (jnp.log(ratio) - _TOLL / jnp.sqrt(evidence.count)) + _MOMENTUM * last
+        move = _PACE * (jnp.log(ratio) - _TOLL / jnp.sqrt(evidence.length)) + _MOMENTUM * last
         move = jnp.clip(move, -5, 4)
         found, expected = abs2(solved).sum(0), abs2(fitted.root).sum(1)
         noise = fitted.noise * found.sum() / jnp.where(evidence.live, expected, 0).sum()

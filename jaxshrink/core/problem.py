@@ -56,7 +56,7 @@ def distortionless(direction: Vector, steering: Vector) -> Vector:
 
 
 def aligned(direction: Vector, steering: Vector) -> Vector:
-    """The multiple of `direction` that is as long as `steering`, with a positive product with it."""
+    """The multiple of `direction` that is as long as `steering`, and in phase with it."""
     size = peak(steering)
     direction, look = rescale(direction, peak(direction)), rescale(steering, size)
     product = (direction.conj() * look).sum()

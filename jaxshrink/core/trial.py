@@ -72,10 +72,10 @@ class Trial(_Drawn):
     def _all(self) -> dict[str, Any]:
         return self._asdict() | {"manifold": self._manifold, "sector": self.sector}
 
-    def _replace(self, **changes: Any) -> "Trial":  # type: ignore[override]
+    def _replace(self, **changes: Any) -> "Trial":
         return Trial(**self._all() | changes)
 
-    __replace__ = _replace  # type: ignore[assignment]
+    __replace__ = _replace
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], None]:
         return [(jax.tree_util.GetAttrKey(name), x) for name, x in self._all().items()], None

@@ -56,7 +56,7 @@ class Eigen(NamedTuple):
 
     @property
     def snapshots(self) -> Array:
-        """L as a float. Rows of zeros do not count, unless the rows stand in for a longer average."""
+        """L as a float. Rows of zeros do not count, unless the rows stand in for a covariance."""
         rows, length = self.sample.ridge.rows, self.sample.data.length
         count = jnp.where(length > len(rows), length, live_rows(rows).sum())
         return jnp.asarray(count, self.values.dtype)
@@ -64,8 +64,8 @@ class Eigen(NamedTuple):
     def noise_level(self) -> Array:
         """σ², from the most eigenvalues that can be set aside as each too large to be noise.
 
-        Beside K strong sources the noise is a Wishart matrix of (N − K) × (L − K). Counting K up from
-        zero would stop at once where the sources are many and alike, so every K is tried.
+        Beside K strong sources the noise is a Wishart matrix of (N − K) × (L − K). Counting K up
+        from zero would stop at once where the sources are many and alike, so every K is tried.
         """
         values, sensors, count = self.values[:-1], self.counts.sum(), self.snapshots
         below = jnp.cumsum(
@@ -83,8 +83,10 @@ class Eigen(NamedTuple):
         return jnp.maximum(level[jnp.argmax(stands_out & possible)], epsilon(level) ** 1.5)
 
     def loaded(self, loading: Array) -> tuple[Array, Array, Array]:
-        """For a unit steering vector and S + `loading`·I: wᴴSw, w's degrees of freedom over L, and
-        the factors that `scaled` turns into w."""
+        """wᴴSw, w's degrees of freedom over L, and the factors that `scaled` turns into w.
+
+        Here w is the beamformer of S + `loading`·I, for a steering vector of unit length.
+        """
         shares, lost = self.shares, loading / (self.values + loading)
         gain = (shares * lost).sum()
         freedom = (self.counts * (1 - lost)).sum() - (shares * lost * (1 - lost)).sum() / gain

@@ -149,8 +149,8 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solved:
     weights = np.stack([one.users_weights(delay_and_sum(one.steering)) for one in problems])
     shape, sensors, real = weights.shape[:2], weights.shape[2], weights.real.dtype
     first = problems[0]
-    given = first.snapshots, first.target, first.nulls, first.manifold
-    given += (first.steering,) * request.bends
+    given = [first.snapshots, first.target, first.nulls, first.manifold]
+    given += [first.steering] * request.bends
     matrix = np.result_type(*(array for array in given if array is not None))
     blank = [np.full((*shape, GRID_POINTS), np.nan, real) for _ in range(2 * request.record)]
     fields = Fields(

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxshrink.plots import style
 
-LEGEND = "dB behind the best. = within two paired standard errors of it; † failed trials; – needs a manifold"
+LEGEND = "dB behind the best; = tied within two standard errors; † failed trials; – no manifold"
 _LEVELS = 0, 0.1, 0.3, 1, 3, 10
 
 

@@ -40,7 +40,7 @@ def diffuse(key: Array, snapshots: int) -> Trial:
 
 
 def factors(key: Array, snapshots: int) -> Trial:
-    """Real returns from a market, two more factors and uneven noise: the least-variance portfolio."""
+    """Real returns from a market, two more factors and uneven noise: a portfolio's variance."""
     returns, exposures, own = subkeys(key, jnp.arange(3))
     loadings = 0.5 * normal(exposures, (3, SENSORS)) + jnp.array([[1.0], [0.0], [0.0]])
     factor = jnp.concatenate([1.5 * loadings, jnp.diag(1 + 0.5 * uniform(own, (SENSORS,)))])

@@ -50,8 +50,9 @@ def latex(data: xr.Dataset) -> str:
 
     heads = [rf"\rotatebox{{60}}{_escaped(heading)}" for heading in data.heading.values.tolist()]
     lines = [
-        rf"% jaxshrink leaderboard, suite {data.attrs['suite']}: dB behind the best, with paired standard errors.",
-        r"% Bold is within two of them of the best, a dagger counts failed trials, and a dash did not run.",
+        f"% jaxshrink leaderboard, suite {data.attrs['suite']}.",
+        "% Each cell is dB behind the best, with its paired standard error. Bold is within two of",
+        "% those, a dagger counts failed trials, and a dash means that the scene has no manifold.",
         r"% Needs \usepackage{booktabs,graphicx}.",
         rf"\begin{{tabular}}{{l{'r' * (len(heads) + 1)}}}",
         r"\toprule",

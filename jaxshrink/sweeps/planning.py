@@ -70,7 +70,7 @@ def plan(spec: Spec, devices: tuple[Any, ...], budget: int) -> list[Planned]:
 def _fused(
     spec: Spec, point: Point, example: Trial, group: tuple[int, ...], devices: tuple, budget: int
 ) -> list[Part]:
-    """Programs that draw, estimate and score: one for the methods that can be padded, one if not."""
+    """Programs that draw, estimate and score, with the methods that cannot be padded apart."""
     by_lengths = defaultdict(list)
     for place, entry in enumerate(spec.entries):
         by_lengths[group if entry.call.pads else (point.snapshots,)].append(place)

@@ -52,7 +52,7 @@ class Point(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The `rows` of snapshots and `directions` of the manifold to which a suite's trials are padded."""
+    """The `rows` of snapshots and the manifold's `directions`, to which a suite is padded."""
 
     rows: int
     directions: int

@@ -1,4 +1,4 @@
-"""Trials that one program draws and another estimates, so that a method compiles once for all scenes.
+"""Trials that one program draws and another estimates, so that a method's program serves any scene.
 
 An ordinary sweep fuses the two, which is faster but ties each method's program to the scenario.
 """
@@ -84,6 +84,10 @@ def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
 
     def take(indices: np.ndarray) -> Trial:
         trials = Runner(budget).run(draws, indices)._replace(**unseen)
+        if trials.manifold is not None and not call.method.built_in:  # Only ours expect zero rows.
+            real = trials.manifold[0].any(1)
+            sector = None if trials.sector is None else trials.sector[:, real]
+            trials = trials._replace(manifold=trials.manifold[:, real], sector=sector)
         if not call.pads:
             return trials
         count = trials.snapshots.shape[1]

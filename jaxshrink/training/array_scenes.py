@@ -1,7 +1,7 @@
 """The random family that the model with a manifold is trained and validated on.
 
-Its arrays are lines, sparse lines, rings and random planes. No corner, cross, spiral, grid, solid or
-space-time array is in it. Errors range from none to a manifold that is wholly wrong.
+Its arrays are lines, sparse lines, rings and random planes. No corner, cross, spiral, grid, solid
+or space-time array is in it. Errors range from none to a manifold that is wholly wrong.
 """
 
 from typing import NamedTuple
@@ -13,7 +13,7 @@ from jaxshrink.training.scenes import LOOKS, log_uniform, normal, one_of
 
 
 class ArrayScene(NamedTuple):
-    """`snapshots` (L, N), `manifold` (G, N), a `factor` of R, and (`LOOKS`, N) nominal and true looks."""
+    """`snapshots`, `manifold`, a `factor` of R, and (`LOOKS`, N) nominal and true looks."""
 
     snapshots: np.ndarray
     manifold: np.ndarray

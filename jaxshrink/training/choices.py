@@ -53,18 +53,20 @@ class Choices(NamedTuple):
 def _choices(trial: Trial) -> Choices:
     """For a trial with a factor and true steering vectors, and K looks."""
 
+    factor: Any = trial.factor
+
     def look(steering: Array, signal: Array) -> Choices:
         data, steering, manifold, _ = admit_geometry(
             trial.snapshots, None, steering, trial.manifold, None
         )
         weights, _, inputs = propose(Sample.of(data, steering), unit_atoms(manifold))[0]
-        best = mm(signal.conj(), solve(gram(trial.factor), signal)).real
-        power = gram(mm(trial.factor, weights.T)).real * best
+        best = mm(signal.conj(), solve(gram(factor), signal)).real
+        power = gram(mm(factor, weights.T)).real * best
         return Choices(
             inputs.astype("f"), mm(weights.conj(), signal).astype("F"), power.astype("f")
         )
 
-    return jax.vmap(look)(trial.steering, trial.true_steering)
+    return jax.vmap(look)(trial.steering, true_steering(trial))
 
 
 @jax.jit
@@ -98,7 +100,7 @@ def _padded(rng: np.random.Generator, fewest: int, width: int, rows: int, direct
         return np.pad(array, ((0, length - len(array)), (0, width - sensors)))
 
     channels = np.arange(width) < sensors
-    factor = np.linalg.qr(scene.factor, mode="r")
+    factor: Any = np.linalg.qr(scene.factor, mode="r")
     steering, signal = (widened(looks, len(looks)) for looks in (scene.steering, scene.signal))
     return Trial(
         Snapshots(widened(scene.snapshots, rows), np.int32(count), channels),

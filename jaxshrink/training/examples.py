@@ -44,15 +44,15 @@ class Examples(NamedTuple):
         return 10 * jnp.log10(abs2((gains * self.signal).sum()) / mm(gains, mm(self.power, gains)))
 
     def emphasis(self) -> Array:
-        """One example's weight in training: more at large L/N, because everything there is small."""
+        """One example's weight in training: more at large L/N, where all gains are small."""
         return jnp.clip(self.modes.snapshots / self.modes.counts.sum(), 1, 8) ** 1.25
 
 
 Source = Callable[[np.random.Generator, int], list[Any]]
-"""Draws `count` batches: for each bucket, `Examples` or `Choices` with leading axes (count, batch)."""
+"""Draws `count` batches: for each bucket, `Examples` or `Choices` of shape (count, batch)."""
 
 
-def broad_family(rng: np.random.Generator, count: int) -> list[Examples]:
+def broad_family(rng: np.random.Generator, count: int) -> list[Any]:
     """The `Source` of the shipped model."""
     buckets, lowest = [], 2
     for modes, batch in _BUCKETS:

@@ -28,7 +28,7 @@ from jaxshrink.estimators.learned.model import (
 )
 from jaxshrink.locking import sole_writer
 from jaxshrink.training.choices import Choices, array_family, choices_from
-from jaxshrink.training.examples import Examples, broad_family, from_scenario
+from jaxshrink.training.examples import Examples, Source, broad_family, from_scenario
 
 _STEPS = {False: 30_000, True: 2_400}  # Of the shipped models, without and with a manifold.
 _STAGE = 200  # Steps between checkpoints.
@@ -93,8 +93,9 @@ def train(
     steps = _STEPS[bool(manifold)] if steps is None else steps
     if steps < 1 or not 0 < learning_rate < np.inf or not 0 <= seed < 2**32:
         raise ValueError("steps and learning_rate must be positive, and seed in [0, 2**32)")
-    source, own = (array_family, choices_from) if manifold else (broad_family, from_scenario)
-    source = source if scenario is None else own(scenario, snapshots or ())
+    source: Source = array_family if manifold else broad_family
+    if scenario is not None:
+        source = (choices_from if manifold else from_scenario)(scenario, snapshots or ())
     model = untrained(jax.random.key(seed), manifold) if model is None else model
     check_fits(model, manifold)
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), model)
@@ -152,7 +153,7 @@ def _objective(model: Model, batches: list[Batch]) -> Array:
     scenes it knows with losses on those it does not.
     """
     regret = jnp.concatenate([_losses_db(None, b) - _losses_db(model, b) for b in batches])
-    regret *= jnp.concatenate([jax.vmap(type(batch).emphasis)(batch) for batch in batches])
+    regret *= jnp.concatenate([jax.vmap(lambda one: one.emphasis())(batch) for batch in batches])
     return (regret + _CAUTION * jax.nn.softplus(10 * regret) / 10).mean()
 
 

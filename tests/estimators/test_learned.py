@@ -11,7 +11,7 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
-from jaxshrink.training import examples, scenes, trainer
+from jaxshrink.training import choices, examples, scenes, trainer
 
 
 def loaded(parameters, modes):
@@ -123,3 +123,25 @@ def test_model_files(tmp_path):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match="damaged"):
         js.Model.load(path)
+
+
+def test_the_model_with_a_manifold_trains_on_its_estimators_loss_and_is_saved(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr(choices, "_BUCKETS", ((4, 7, 12, 40, 2),))
+    training = js.train(manifold=True, steps=40, out=tmp_path, progress=False)
+    assert training.validation_db[-1] > training.validation_db[0] + 0.5
+    model = js.Model.load(tmp_path / "model.npz")
+    assert model.architecture == "trust-network-1"
+
+    trial = choices._padded(np.random.default_rng(1), 4, 7, 12, 40)
+    example = choices._reduce(jax.tree.map(lambda x: np.stack([x] * 80), trial), 1)
+    (rows, count, live), factor = trial.snapshots, trial.factor
+    assert not live.all() and count < 12  # So the padding of both must have no effect.
+    given = rows[:count, live], trial.steering[0, live], model
+    weights = js.learned(*given, manifold=trial.manifold[:, live]).weights
+    loss = ref.loss(
+        weights, (factor.conj().T @ factor)[live][:, live], trial.true_steering[0, live]
+    )
+    first = jax.tree.map(lambda field: field[0, 0], example)
+    assert_allclose(10 ** (first.loss_db(model) / 10), loss, 1e-3)

@@ -77,7 +77,7 @@ def test_dmr_finds_the_sources_and_averages_the_rest(count):
 def test_in_a_large_system_qis_and_spiked_reach_the_oracles_that_define_them():
     rng, sensors, count = np.random.default_rng(0), 200, 400
     levels = np.r_[30.0, 10, 4, np.ones(sensors - 3)]
-    draws, truth = ref.normal(rng, (30, count, sensors)) * np.sqrt(levels / 2), np.diag(levels)
+    draws = ref.normal(rng, (30, count, sensors)) * np.sqrt(levels / 2)
     s = np.r_[6, 6, 6, np.ones(sensors - 3) * 0.7] + 0j
     bases = np.linalg.eigh(draws.mT @ draws.conj())[1][..., ::-1]
 

@@ -31,9 +31,9 @@ def cwh(
 ) -> Estimate:
     """Chen, Wiesel and Hero's estimator (2011): the STE's step, brought to a trace of N each time.
 
-    Its ρ comes from a formula for the least squared error, in its real or its complex form. It takes
-    snapshots (L, N), steering (N,), and `tol`, `max_steps` and `mask` as `js.ste` does, and returns
-    an `Estimate`.
+    Its ρ comes from a formula for the least squared error, in its real or its complex form. It
+    takes snapshots (L, N), steering (N,), and `tol`, `max_steps` and `mask` as `js.ste` does, and
+    returns an `Estimate`.
 
     >>> round(float(jnp.trace(js.baselines.cwh(snapshots, steering).covariance).real), 6)
     20.0

@@ -1,5 +1,7 @@
 """Regularising by stopping conjugate gradients early."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,7 +45,7 @@ def krylov(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     light = epsilon(costs) ** 0.5 * jnp.trace(sample).real / data.sensors
     covariance = yielding(sample + light * jnp.eye(len(look), dtype=light.dtype), weights, look)
     estimate = direct_estimate(weights, covariance, 1 / steps.astype(costs.dtype))
-    return Estimate(**vars(estimate) | {"steps": steps})
+    return dataclasses.replace(estimate, steps=steps)
 
 
 def _descend(rows: Array, held: Array, start: Array, steps: int) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ def qis(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     It estimates uᴴRu for each eigenvector u, which is best for the covariance's squared error. It
     is weak near L = N.
 
-    >>> bool(js.sinr_loss(js.baselines.qis(snapshots, steering).weights, covariance, steering) > 0.5)
+    >>> bool(js.baselines.qis(snapshots, steering).rho < 0.01)
     True
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
@@ -63,7 +63,7 @@ def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
 
     σ² comes from the data.
 
-    >>> bool(js.sinr_loss(js.baselines.dmr(snapshots, steering).weights, covariance, steering) > 0.5)
+    >>> bool(js.baselines.dmr(snapshots, steering).rho < 0.01)
     True
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))

@@ -81,7 +81,7 @@ def propose(sample: Sample, atoms: Array) -> tuple[Candidates, Target]:
 
 
 def _path(eigen: Eigen, loadings: Array) -> tuple[Array, Array, Array]:
-    """For each loading: the weights, their degrees of freedom over L, and their lack of evidence."""
+    """For each loading: the weights, their degrees of freedom over L, and −log evidence/L."""
     values, shares, count = eigen.values, eigen.shares, eigen.snapshots
 
     def at(loading: Array) -> tuple[Array, Array, Array]:

@@ -97,7 +97,7 @@ def _prior(fitted: Fitted, atoms: Array, evenly: Array, evidence: Evidence) -> A
 
     A signal too weak to be seen is as likely at s, the last row, as in all the rest of the sector.
     """
-    doubt = fitted.noise / jnp.sqrt(evidence.count)
+    doubt = fitted.noise / jnp.sqrt(evidence.length)
     powers = jnp.where(evenly > 0, fitted.powers, 0) + doubt * evenly.at[-1].set(1) / 2
     rows = fitted.calibrated(atoms)
     prior = mm(adjoint(rows), scaled(rows, (powers / powers.sum())[:, None]))
@@ -115,7 +115,7 @@ def _principal(matrix: Array, start: Array) -> Array:
 def _regressed(blend: _Blend, evidence: Evidence, root: Array, prior: Array) -> Array:
     """The posterior mean of the signal's vector, with the beamformer's output for its waveform."""
     echo = mm(mm(evidence.rows, blend.weights).conj(), evidence.rows).conj()
-    inner = evidence.count * blend.signal * mm(root, mm(prior, root))
+    inner = evidence.length * blend.signal * mm(root, mm(prior, root))
     inner += jnp.eye(len(echo), dtype=blend.signal.dtype)
     return _unit(mm(prior, mm(root, solve_positive(inner, mm(root, echo)))))
 
