@@ -33,6 +33,7 @@ _TRIALS = {False: 1000, True: 48}
 _FEWEST_TRIALS = 4
 FIELD: dict[str, Any] = {name: name for name, method in METHODS.items() if not method.oracle}
 FIELD["learned manifold"] = {"name": "learned", "manifold": True}
+_QUICK = [name for name in FIELD if name not in METHODS or METHODS[name].slowness == 1]
 _TITLES = {"learned manifold": "Learned, manifold"}
 
 Methods = Sequence[str | Callable[..., Any] | Mapping[str, Any]]
@@ -75,7 +76,7 @@ def leaderboard(
 
     Args:
         methods: your own, in any form that `sweep` takes. One scene has real snapshots.
-        quick: 48 trials in each scene, in place of 1,000.
+        quick: 48 trials in each scene, in place of 1,000, and by default no `ste-loocv`.
         out: a folder for the trials, and for `leaderboard` as .png, .pdf, .csv and .tex. A later
             call runs only what the folder lacks, and writes those four anew.
         trials: another number of them.
@@ -99,7 +100,8 @@ def leaderboard(
                 "trials", _TRIALS[bool(quick)] if trials is None else trials, 2, MAX_TRIALS
             )
             names = _chosen("scenes", scenes, suite.SCENES)
-            specs = _specs(methods, _chosen("against", against, FIELD), names, count)
+            rivals = _chosen("against", _QUICK if quick and against is None else against, FIELD)
+            specs = _specs(methods, rivals, names, count)
             hosts.agree({"methods and scenes": list(map(list, specs)), "trials": count})
             if folder is not None:
                 _open(folder, stack)

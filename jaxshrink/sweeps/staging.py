@@ -6,6 +6,7 @@ An ordinary sweep fuses the two, which is faster but ties each method's program 
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -24,7 +25,8 @@ from jaxshrink.estimators.table import Call
 from jaxshrink.sweeps.spec import Frame, Point, Spec
 from jaxshrink.sweeps.trials import Outcome, Trials, outcome_of
 
-_CALL_TRIALS = 128
+_CALL_TRIALS, _BLOCK, _KEPT_BLOCKS = 128, 48, 24
+_blocks: dict[tuple, Trial] = {}
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,30 @@ class _Drawn:
 def drawing(spec: Spec, point: Point, devices: tuple[Any, ...]) -> Job:
     assert spec.frame is not None
     source = Trials(spec.scenario, point.static, (point.snapshots,))
-    layout = Layout(devices, 8, _CALL_TRIALS // 8, in_step=True)
+    layout = Layout(devices, 8, -(-_BLOCK // (8 * len(devices))), in_step=True)
     return Job(_Drawing(source, spec.frame.directions), source.shared(point), source.take, layout)
+
+
+def _drawn(draws: Job, indices: np.ndarray, budget: int) -> Trial:
+    """These trials. They are drawn in blocks, and the last few are kept for the next method."""
+    point = (draws.task, *(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(draws.operands)))
+    numbers, places = np.unique(indices // _BLOCK, return_inverse=True)
+    blocks = []
+    for number in numbers:
+        key = point, number, jnp.result_type(float)
+        if (block := _blocks.pop(key, None)) is None:
+            block = Runner(budget).run(draws, number * _BLOCK + np.arange(_BLOCK))
+        _blocks[key] = block
+        blocks.append(block)
+    for key in list(_blocks)[:-_KEPT_BLOCKS]:
+        _blocks.pop(key, None)
+
+    def gather(*fields: np.ndarray) -> np.ndarray:
+        return np.stack(
+            [fields[at][index % _BLOCK] for at, index in zip(places, indices, strict=True)]
+        )
+
+    return jax.tree.map(gather, *blocks)
 
 
 def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
@@ -83,7 +107,7 @@ def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
     }
 
     def take(indices: np.ndarray) -> Trial:
-        trials = Runner(budget).run(draws, indices)._replace(**unseen)
+        trials = _drawn(draws, indices, budget)._replace(**unseen)
         if trials.manifold is not None and not call.method.built_in:  # Only ours expect zero rows.
             real = trials.manifold[0].any(1)
             sector = None if trials.sector is None else trials.sector[:, real]
@@ -95,5 +119,5 @@ def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
         return trials._replace(snapshots=Snapshots(rows, np.full(len(rows), count, np.int32)))
 
     devices = draws.layout.devices
-    sizes = (_CALL_TRIALS, 1) if layouts.accelerated(devices) else (1, _CALL_TRIALS)
+    sizes = (_CALL_TRIALS, 1) if layouts.accelerated(devices) else (1, _CALL_TRIALS // 4)
     return Batch(_Drawn(), None, take, Layout(devices, *sizes, in_step=True))
