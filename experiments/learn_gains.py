@@ -93,8 +93,10 @@ def main() -> None:
 
     given = {"Nominal gains": 1.0, "Learned gains": learned, "True gains": GAINS}
     methods = [with_gains(*pair) for pair in given.items()]
-    summary = js.sweep(dwell, [6, 10, 16, 32], methods, trials=300, seed=2).summary()
-    print(summary[["loss_db", "stderr_db"]].to_dataframe().unstack().round(2))
+    summary = js.sweep(dwell, [6, 10, 16, 32], methods, trials=200, seed=2).summary()
+    print(
+        summary.loss_db.to_series().unstack().round(2), f"± {summary.stderr_db.max():.2f} or less"
+    )
 
     figure = Figure(figsize=(7.4, 2.9), layout="constrained")
     left, right = figure.subplots(1, 2)

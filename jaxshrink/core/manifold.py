@@ -107,11 +107,17 @@ def start(evidence: Evidence, atoms: Array, gains: bool = False) -> Fitted:
 
 
 def refine(
-    fitted: Fitted, evidence: Evidence, atoms: Array, steps: int, spread: Array | None = None
+    fitted: Fitted,
+    evidence: Evidence,
+    atoms: Array,
+    steps: int,
+    spread: Array | None = None,
+    ceiling: Array | float = jnp.inf,
 ) -> Fitted:
     """Repeat pₖ ← pₖ·(aᴴR⁻¹SR⁻¹a)/(aᴴR⁻¹a), and likewise for σ², with a step in the gains.
 
     Where `spread` (G,) is positive, a row keeps at least that share of all those rows' power.
+    The gains' prior variance stays under the `ceiling`.
     """
     least = epsilon(fitted.noise) ** (1.4 if is_single(fitted.noise) else 0.75)
     tiny, sample = least**1.5, gram(evidence.rows)
@@ -134,6 +140,7 @@ def refine(
         noise = fitted.noise * found.sum() / jnp.where(evidence.live, expected, 0).sum()
         if fitted.log_gains is not None:
             slope = (evidence.rows.conj() * solved).sum(0) - 1 - fitted.noise * (found - expected)
+            fitted = fitted._replace(gain_variance=jnp.minimum(fitted.gain_variance, ceiling))
             fitted = _recalibrated(fitted, evidence, slope, sample)
         powers = jnp.maximum(fitted.powers * jnp.exp(move), tiny)
         if spread is not None:

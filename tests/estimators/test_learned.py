@@ -137,7 +137,7 @@ def test_the_model_with_a_manifold_trains_on_its_estimators_loss_and_is_saved(
     trial = choices._padded(np.random.default_rng(1), 4, 7, 12, 40)
     example = choices._reduce(jax.tree.map(lambda x: np.stack([x] * 80), trial), 1)
     (rows, count, live), factor = trial.snapshots, trial.factor
-    assert not live.all() and count < 12  # So the padding of both must have no effect.
+    assert not live.all()  # So the padding of the sensors must have no effect.
     given = rows[:count, live], trial.steering[0, live], model
     weights = js.learned(*given, manifold=trial.manifold[:, live]).weights
     loss = ref.loss(

@@ -91,7 +91,9 @@ def test_in_a_large_system_qis_and_spiked_reach_the_oracles_that_define_them():
     )
     assert spiked - least < 0.1 * (dmr - least)
 
-    y, vectors = draws[0], bases[0]
+    y, levels = draws[0] / np.sqrt(levels), np.repeat([1, 3, 10], [40, 80, 80])
+    y *= np.sqrt(levels)
+    vectors = np.linalg.eigh(ref.sample(y))[1]
     oracle = vectors * (levels @ abs(vectors) ** 2) @ vectors.conj().T
     assert ref.gap(base.qis(y, s).covariance, oracle) < 0.15 * ref.gap(ref.sample(y), oracle)
 

@@ -34,11 +34,11 @@ def test_errors_have_the_size_that_they_are_given():
         )
 
     signal, interferer = departures(gain_error=0.1, phase_error_deg=5.0)
-    assert_allclose(signal, interferer)
+    assert_allclose(signal, interferer, 1e-5)  # The draws are single precision.
     assert_allclose([abs(signal).std(), np.angle(signal, deg=True).std()], [0.1, 5], 0.03)
 
     signal, interferer = np.angle(departures(position_error=0.02)) / (2 * np.pi)
-    assert_allclose(signal / np.sin(np.radians(20)), interferer / np.sin(np.radians(40)))
+    assert_allclose(signal / np.sin(np.radians(20)), interferer / np.sin(np.radians(40)), 1e-5)
     assert_allclose(signal.std() / np.sin(np.radians(20)), 0.02, 0.03)
 
     moved = departures(pointing_spread_deg=4.0, angle_error_deg=2.0)

@@ -33,17 +33,24 @@ def _log(values: Array) -> Array:
     return jnp.log(jnp.where(values > 0, values, 1))
 
 
+def _cost(log_loading: Array, args: Any) -> Array:
+    (values, shares, count), caution = args
+    lost = 1 / (values * jnp.exp(-log_loading) + 1)
+    length = (shares * lost**2).sum() / (shares * lost).sum() ** 2
+    return surprise(log_loading, args[0]) * length ** (caution / count)
+
+
 def _stationary(log_loading: Array, args: Any) -> Array:
-    return slope(lambda x: surprise(x, args))(log_loading)
+    return slope(lambda x: _cost(x, args))(log_loading)
 
 
 @jax.jit
 def gull_mackay(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
-    """The loading with the most evidence, for a Gaussian prior on the weights beside s.
+    """The loading at which the evidence peaks, for a Gaussian prior on the weights beside s.
 
     This is the fixed point of Gull and MacKay's iteration, as Zanco, Szczecinski and Benesty apply
-    it to beamformers. Where it has several, a search finds the best. On real data it is Bayesian
-    ridge regression.
+    it to beamformers. Of several it takes the lowest, which is the safer beside an interferer. On
+    real data it is Bayesian ridge regression.
 
     >>> bool(js.baselines.gull_mackay(snapshots, steering).rho < 0.01)
     True
@@ -52,12 +59,18 @@ def gull_mackay(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None 
     return eigen.sample.estimate(most_evident(eigen))
 
 
-def most_evident(eigen: Eigen) -> Array:
-    """The log of Gull and MacKay's loading."""
-    args, grid = (eigen.values, eigen.shares, eigen.snapshots), Range().points(eigen.values)
+def most_evident(eigen: Eigen, caution: float = 0.0) -> Array:
+    """The log of Gull and MacKay's loading, with a prior of the white noise gain to this power."""
+    args = (eigen.values, eigen.shares, eigen.snapshots), jnp.asarray(caution, eigen.values.dtype)
+    grid = Range().points(eigen.values)
     frozen, points = lax.stop_gradient((args, grid))
     best = minimise(
-        lambda x: surprise(x, frozen), points, refine=True, dense=True, lanes=GRID_POINTS
+        lambda x: _cost(x, frozen),
+        points,
+        refine=True,
+        dense=True,
+        lanes=GRID_POINTS,
+        near=points[0],
     )
     inside = root_of(_stationary, None, best.point, args)
     at_an_end = best.point + grid[best.nearest] - points[best.nearest]

@@ -19,9 +19,10 @@ from jaxshrink.estimators.s2cm import Sample
 
 INPUTS = 28
 _STEPS = 8
-_TOWARDS_IDENTITY = np.array([1, 0.2, 5, 25])  # Multiples of Gull and MacKay's loading.
+# Towards the identity: multiples of Gull and MacKay's loading, and of the data's noise level.
+_OF_EVIDENT, _OF_NOISE = np.array([1, 0.2, 5]), np.array([0.1, 3, 30])
 _TOWARDS_FIT = np.logspace(-2.5, 2, 10)
-GEOMETRIC = np.r_[0 * _TOWARDS_IDENTITY, 1 + 0 * _TOWARDS_FIT]
+GEOMETRIC = np.r_[0 * _OF_EVIDENT, 0 * _OF_NOISE, 1 + 0 * _TOWARDS_FIT]
 
 
 class Candidates(NamedTuple):
@@ -48,7 +49,8 @@ def propose(sample: Sample, atoms: Array) -> tuple[Candidates, Target]:
     white = Eigen.of(Sample.framed(sample.data, sample.steering, frame))
 
     real, own = plain.values.dtype, jnp.exp(most_evident(plain))
-    loadings = own * jnp.asarray(_TOWARDS_IDENTITY, real), jnp.asarray(_TOWARDS_FIT, real)
+    multiples = own * _OF_EVIDENT.astype(real), plain.noise_level() * _OF_NOISE.astype(real)
+    loadings = jnp.concatenate(multiples), jnp.asarray(_TOWARDS_FIT, real)
     paths = map(_path, (plain, white), loadings)
     weights, used, doubt = map(jnp.concatenate, zip(*paths, strict=True))
     loading, count = jnp.concatenate(loadings), plain.snapshots

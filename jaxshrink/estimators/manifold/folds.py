@@ -23,12 +23,12 @@ from jaxshrink.estimators.blends import RUNS, blended_loadings
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.target import Target
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.loading import Ridge
+from jaxshrink.tuning.loading import Range, Ridge
 
 _FOLDS, _STEPS = 4, 8
 # Of the target, which is at the data's scale. One that must be diluted further adds nothing.
 _LOADINGS = np.logspace(-1, 2, 7)
-_HEAD_START = 1.5  # The log odds of plain loading, before any evidence.
+_HEAD_START = 1.75  # The log odds of plain loading, before any evidence.
 
 
 def cross_validated(
@@ -45,7 +45,11 @@ def cross_validated(
     plain = lax.cond(
         correlated,
         lambda: blended_loadings(sample, given, RUNS, persymmetric, False)[0],
-        lambda: sample.estimate(most_evident(eigen)),
+        lambda: (
+            blended_loadings(sample, given, None, True, False)[0]
+            if persymmetric
+            else sample.estimate(_plain_loading(eigen))
+        ),
     )
 
     place = jnp.arange(len(rows)) // (1 + persymmetric) * _FOLDS // given.length
@@ -84,22 +88,43 @@ def cross_validated(
     return direct_estimate(mixed, covariance, trust * rho + (1 - trust) * plain.rho, trust=trust)
 
 
+def _plain_loading(eigen: Eigen) -> Array:
+    """The log of Gull and MacKay's loading, which is the steadier, unless leave-one-out objects.
+
+    The evidence can favour almost no loading near L = N, so a prior favours short weights. With
+    L < N and an interferer beside the look it favours far too much, and may be overruled.
+    """
+    evident, grid = most_evident(eigen, caution=3.0), Range().points(eigen.values)
+    powers = jax.vmap(partial(_left_out, eigen))(jnp.exp(jnp.append(grid, evident)))
+    scores = eigen.snapshots * jnp.log(powers.sum(1))
+    shares = jax.nn.softmax(-2 * scores[:-1])
+    kept = jax.nn.sigmoid(3 - (scores[-1] - mm(shares, scores[:-1])) / 2)
+    guarded = kept * evident + (1 - kept) * mm(shares, grid)
+    return jnp.where(eigen.snapshots < eigen.counts.sum(), guarded, evident)
+
+
 def _costs(whole: Eigen, others: Eigen, held: Array, loading: Array) -> Array:
     """(2,) the `held` rows' output power, when they are left out one at a time and all at once.
 
     The first is the steadier, because its beamformers lack only one snapshot. It is fair too, since
     the target has seen none of those rows.
     """
-    rows, spectrum, look = whole.sample.ridge
-    length = abs2(look).sum()
-    singly, jointly = (
-        abs2(mm(rows, modes.scaled(modes.loaded(loading)[2]))) / length**2
-        for modes in (whole, others)
-    )
+    powers = _left_out(whole, loading), _outputs(whole.sample.ridge, others, loading)
+    return jnp.where(held[None, :], jnp.stack(powers), 0).sum(1)
+
+
+def _outputs(ridge: Ridge, eigen: Eigen, loading: Array) -> Array:
+    weights = rescale(eigen.scaled(eigen.loaded(loading)[2]), abs2(ridge.steering).sum())
+    return abs2(mm(ridge.rows, weights))
+
+
+def _left_out(eigen: Eigen, loading: Array) -> Array:
+    """(L,) each row's output power from the beamformer of the others."""
+    rows, spectrum, look = ridge = eigen.sample.ridge
+    values, lost = eigen.values[:-1], loading / (eigen.values + loading)
     # 1 − diag(H), as a sum that does not cancel. Independent rows have nothing outside their span.
-    values, lost = whole.values[:-1], loading / (whole.values + loading)
-    parts = abs2(mm(rows, whole.vectors)) / jnp.where(values > 0, values, 1)[None, :]
+    parts = abs2(mm(rows, eigen.vectors)) / jnp.where(values > 0, values, 1)[None, :]
     outside = jnp.where((spectrum.rank >= spectrum.length) & spectrum.is_kept, 0, 1 - parts.sum(1))
     slack = jnp.maximum(outside, 0) + mm(parts, lost[:-1])
-    singly /= (slack + singly * (whole.shares * lost).sum() * length / loading) ** 2
-    return jnp.where(held[None, :], jnp.stack([singly, jointly]), 0).sum(1)
+    powers, gain = _outputs(ridge, eigen, loading), mm(eigen.shares, lost) * abs2(look).sum()
+    return powers / (slack + powers * gain / loading) ** 2

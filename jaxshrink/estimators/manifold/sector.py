@@ -53,13 +53,19 @@ def keeping_the_signal(data: Snapshots, steering: Array, atoms: Array, sector: A
     evenly = (inside & (abs2(atoms).sum(1) > 0)).astype(floor.dtype)
     evenly /= evenly.sum()
 
-    def round_(state: tuple[Fitted, Array, Array], first: Array) -> tuple[tuple, tuple]:
-        fitted, look, prior = state
+    ceiling = _room_for_gains(evidence, atoms, inside, floor)
+
+    def round_(state: tuple[Fitted, Array, Array, Array], first: Array) -> tuple[tuple, tuple]:
+        fitted, look, weights, prior = state
         assert fitted.log_gains is not None
         own = look.conj() * jnp.exp(-fitted.log_gains)
         active = (atoms * (first | ~inside)[:, None]).at[-1].set(own)
-        fitted = manifold.refine(fitted, evidence, active, _STEPS, first * _ECHOES * evenly)
-        others = Target.of(fitted.sources(active) * ~inside[:, None], fitted.noise, evidence)
+        fitted = manifold.refine(
+            fitted, evidence, active, _STEPS, first * _ECHOES * evenly, ceiling
+        )
+        signal = jnp.outer(mm(evidence.rows, weights), look.conj())
+        rest = evidence._replace(rows=evidence.rows - signal)
+        others = Target.of(fitted.sources(active) * ~inside[:, None], fitted.noise, rest)
 
         prior = jnp.where(first, _prior(fitted, atoms, evenly, evidence), prior)
         look = jnp.where(first, _principal(prior, nominal), look)
@@ -71,10 +77,10 @@ def keeping_the_signal(data: Snapshots, steering: Array, atoms: Array, sector: A
 
         blend = _last(lax.scan(turn, look, length=_TURNS)[1])
         powers = fitted.powers.at[-1].set(jnp.where(inside, fitted.powers, 0).sum())
-        return (fitted._replace(powers=powers), blend.look, prior), (blend, others)
+        return (fitted._replace(powers=powers), blend.look, blend.weights, prior), (blend, others)
 
     start = manifold.start(evidence, atoms, gains=True)
-    state = start, nominal, jnp.zeros_like(start.root)
+    state = start, nominal, 0 * nominal, jnp.zeros_like(start.root)
     blend, others = _last(lax.scan(round_, state, jnp.array([True, False]))[1])
 
     refined = aligned(blend.look, steering)
@@ -90,6 +96,16 @@ def _last(stacked: Any) -> Any:
 
 def _unit(vector: Array) -> Array:
     return unit_atoms(vector[None])[0].conj()
+
+
+def _room_for_gains(evidence: Evidence, atoms: Array, inside: Array, floor: Array) -> Array:
+    """The most variance that the gains may have: twice what a fit without them shows to be missed.
+
+    Gains that were free would also soak up the grid's coarseness, and then leak.
+    """
+    rigid = manifold.refine(manifold.start(evidence, atoms), evidence, atoms, _STEPS)
+    missed = 2 * jnp.maximum(rigid.noise - 1.1 * floor, 0) + floor / 100
+    return missed / (rigid.powers.sum(where=~inside) / evidence.sensors + rigid.noise)
 
 
 def _prior(fitted: Fitted, atoms: Array, evenly: Array, evidence: Evidence) -> Array:
