@@ -1,6 +1,6 @@
 """What the array's geometry is worth: dB lost, and the time of a trial.
 
-    python experiments/manifold_study.py [clean] [signal] [unseen] [learned] [cost] [--trials 400]
+    python experiments/manifold_study.py [clean] [signal] [unseen] [learned] [cost] [--trials 256]
 
 clean and signal are the scenes that manifold-cv was designed on, and unseen is its check on others.
 learned is the test of the learned model with a manifold, on the shapes in arrays.py.
@@ -147,7 +147,7 @@ def main() -> None:
     parts = {part.__name__: part for part in (clean, signal, unseen, learned, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; default: all")
-    parser.add_argument("--trials", type=int, default=400)
+    parser.add_argument("--trials", type=int, default=256)
     args = parser.parse_args()
     if unknown := set(args.parts) - set(parts):
         parser.error(f"there is no part {min(unknown)!r}")

@@ -13,7 +13,7 @@ from jaxshrink.batching import dispatch, programs, runner
 from jaxshrink.cli.main import main
 from jaxshrink.core import precision, spectrum
 from jaxshrink.core.precision import double_precision
-from jaxshrink.estimators.table import BLENDS, METHODS, Call
+from jaxshrink.estimators.table import BLENDS, METHODS
 from jaxshrink.sweeps.planning import plan
 from jaxshrink.sweeps.spec import make_spec
 
@@ -85,21 +85,21 @@ def check_lowering(function, *arguments):
 
 def single_trial():
     y, s, target = (array.astype("F") for array in ref.problem(ref.TALL))
-    return js.Trial(y, s, target, target, manifold=y[:9])
+    return js.Trial(y, s, target, target)
 
 
-CALLS = {name: Call.of(method, {}) for name, method in (METHODS | BLENDS).items() if name != "auto"}
-CALLS["learned manifold"] = Call.of(METHODS["learned"], {"manifold": True})
-CALLS["manifold-cv sector"] = CALLS["manifold-cv"]
+VARIANTS = [name for name in METHODS | BLENDS if name != "auto"]
+VARIANTS += ["learned manifold", "manifold-cv sector"]
 
 
-@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("name", VARIANTS)
 def test_every_method_lowers_and_keeps_its_precision(name):
-    sector = np.arange(9) < 2 if name in ("manifold-cv sector", "gu-leshem") else None
-    batch = jax.tree.map(
-        lambda array: np.stack([array] * 2), single_trial()._replace(sector=sector)
-    )
-    function = jax.jit(jax.vmap(CALLS[name].run))
+    method, trial = (METHODS | BLENDS)[name.split()[0]], single_trial()
+    if method.requires("manifold") or "manifold" in name:
+        sector = None if name == "manifold-cv" else np.arange(9) < 2
+        trial = trial._replace(manifold=trial.snapshots[:9], sector=sector)
+    batch = jax.tree.map(lambda array: np.stack([array] * 2), trial)
+    function = jax.jit(jax.vmap(method.run))
     types = {str(leaf.dtype) for leaf in jax.tree.leaves(jax.eval_shape(function, batch))}
     assert types == {"complex64", "float32", "int32"}  # Although 64 bits are enabled.
     with double_precision(False):

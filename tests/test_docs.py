@@ -68,6 +68,12 @@ def test_experiment_specs_are_valid(path):
     assert make_spec(**read_spec(path)).name == path.stem
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.name)
+def test_a_notebook_shows_its_pictures_and_stays_small(path):
+    text = path.read_text()
+    assert text.count('"image/png"') >= 3 and len(text) < 150_000
+
+
 def test_the_first_cell_installs_although_a_clone_has_the_packages_name(tmp_path):
     (tmp_path / "jaxshrink" / "jaxshrink").mkdir(parents=True)
     (tmp_path / "jaxshrink" / "jaxshrink" / "py.typed").touch()

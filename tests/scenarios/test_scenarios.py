@@ -63,4 +63,4 @@ def test_the_snapshots_have_the_covariance_that_the_trial_states(name):
         total = total + 10**2.5 * np.outer(trial.true_steering, trial.true_steering.conj())
     assert ref.gap(trial.snapshots.T @ trial.snapshots.conj() / 20_000, total) < 0.03
     assert abs(trial.manifold @ trial.steering.conj()).max() > 0.95 * len(total)
-    assert 0.1 < ref.gap(trial.true_steering, trial.steering)
+    assert ref.gap(trial.true_steering, trial.steering) > 0.1

@@ -95,7 +95,7 @@ def robust_capon(
     It steers at the strongest vector a with ‖a − s‖² ≤ ε, which comes to a diagonal loading.
     `uncertainty` is ε/‖s‖², between 0 and 1. Lower it if an interferer is in or near the main beam.
 
-    >>> bool(js.baselines.robust_capon(snapshots, steering, uncertainty=0.3).rho > 1e-4)
+    >>> bool(js.baselines.robust_capon(snapshots, steering).rho < 0.01)
     True
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))

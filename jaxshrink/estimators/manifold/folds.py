@@ -109,22 +109,22 @@ def _costs(whole: Eigen, others: Eigen, held: Array, loading: Array) -> Array:
     The first is the steadier, because its beamformers lack only one snapshot. It is fair too, since
     the target has seen none of those rows.
     """
-    powers = _left_out(whole, loading), _outputs(whole.sample.ridge, others, loading)
-    return jnp.where(held[None, :], jnp.stack(powers), 0).sum(1)
-
-
-def _outputs(ridge: Ridge, eigen: Eigen, loading: Array) -> Array:
-    weights = rescale(eigen.scaled(eigen.loaded(loading)[2]), abs2(ridge.steering).sum())
-    return abs2(mm(ridge.rows, weights))
+    rows, _, look = whole.sample.ridge
+    weights = rescale(others.scaled(others.loaded(loading)[2]), abs2(look).sum())
+    powers = jnp.stack([_left_out(whole, loading), abs2(mm(rows, weights))])
+    return jnp.where(held[None, :], powers, 0).sum(1)
 
 
 def _left_out(eigen: Eigen, loading: Array) -> Array:
-    """(L,) each row's output power from the beamformer of the others."""
-    rows, spectrum, look = ridge = eigen.sample.ridge
+    """(L,) each row's output power from the beamformer of the others.
+
+    Outputs and 1 − diag(H) both vanish with the loading, so both are sums that do not cancel.
+    """
+    rows, spectrum, look = eigen.sample.ridge
     values, lost = eigen.values[:-1], loading / (eigen.values + loading)
-    # 1 − diag(H), as a sum that does not cancel. Independent rows have nothing outside their span.
-    parts = abs2(mm(rows, eigen.vectors)) / jnp.where(values > 0, values, 1)[None, :]
-    outside = jnp.where((spectrum.rank >= spectrum.length) & spectrum.is_kept, 0, 1 - parts.sum(1))
-    slack = jnp.maximum(outside, 0) + mm(parts, lost[:-1])
-    powers, gain = _outputs(ridge, eigen, loading), mm(eigen.shares, lost) * abs2(look).sum()
+    along, gain = mm(rows, eigen.vectors), mm(eigen.shares, lost) * abs2(look).sum()
+    parts = abs2(along) / jnp.where(values > 0, values, 1)[None, :]
+    independent = (spectrum.rank >= spectrum.length) & spectrum.is_kept
+    slack = jnp.where(independent, 0, jnp.maximum(1 - parts.sum(1), 0)) + mm(parts, lost[:-1])
+    powers = abs2(mm(along, eigen.coordinates * (lost[:-1] / gain)))
     return powers / (slack + powers * gain / loading) ** 2

@@ -23,6 +23,7 @@ from jaxshrink.estimators.manifold.target import Target
 from jaxshrink.estimators.s2cm import Sample
 
 _STEPS, _TURNS = 9, 3  # In each of two rounds: of the fit, and of the steering vector.
+_RIGID_STEPS = 14  # On a small array σ² takes this long to settle.
 # This share of the sector's power stays spread over it. The gains would otherwise bend to make a
 # strong signal with echoes look like one plane wave.
 _ECHOES = 0.2
@@ -103,7 +104,7 @@ def _room_for_gains(evidence: Evidence, atoms: Array, inside: Array, floor: Arra
 
     Gains that were free would also soak up the grid's coarseness, and then leak.
     """
-    rigid = manifold.refine(manifold.start(evidence, atoms), evidence, atoms, _STEPS)
+    rigid = manifold.refine(manifold.start(evidence, atoms), evidence, atoms, _RIGID_STEPS)
     missed = 2 * jnp.maximum(rigid.noise - 1.1 * floor, 0) + floor / 100
     return missed / (rigid.powers.sum(where=~inside) / evidence.sensors + rigid.noise)
 
