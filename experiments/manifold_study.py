@@ -51,16 +51,18 @@ def show(
     return results
 
 
-def milliseconds(scenario: Any, snapshots: int, methods: list, **given: Any) -> np.ndarray:
-    """The least of three times for a trial of each method, drawing and scoring included."""
-    times = np.empty((3, len(methods)))
+def milliseconds(
+    scenario: Any, snapshots: int, methods: list, trials: int, **given: Any
+) -> np.ndarray:
+    """The least of four times for a trial of each method, drawing and scoring included."""
+    times = np.empty((4, len(methods)))
     for turn, place in np.ndindex(times.shape):
         began = time.perf_counter()
         js.sweep(
-            scenario, snapshots, [methods[place]], trials=128, parameters=given, progress=False
+            scenario, snapshots, [methods[place]], trials=trials, parameters=given, progress=False
         )
-        times[turn, place] = (time.perf_counter() - began) / 128 * 1e3
-    return times.min(0)
+        times[turn, place] = (time.perf_counter() - began) / trials * 1e3
+    return times.min(0).round(2)
 
 
 def clean(trials: int) -> None:
@@ -118,29 +120,23 @@ def unseen(trials: int) -> None:
 
 
 def learned(trials: int) -> None:
-    gains, ratios = [], []
+    gains = []
     for name, (scenario, counts) in arrays.scenes().items():
         methods = ["s2cm-cv", "manifold-cv", LEARNED]
         results = show(name, scenario, counts, methods, trials, gain_error=arrays.GAIN_ERRORS)
         gains.append(results.paired("learned", "manifold-cv").difference_db.values)
-        times = milliseconds(scenario, counts[1], methods, gain_error=0.03)
-        ratios.append(times[1] / times[2])
-        print(f"gain {gains[-1].mean():.2f} dB, least {gains[-1].min():.2f}; ms {times.round(2)}")
-    print(
-        f"\nIn all it gains {np.mean(gains):.2f} dB, at least {np.min(gains):.2f}; by gain error:"
-    )
-    print(np.mean(gains, (0, 2)).round(2), f"manifold-cv costs {np.round(ratios, 1)} times as much")
+        print(f"learned gains {gains[-1].mean():.2f} dB, and at least {gains[-1].min():.2f}")
+    print(f"\nIn all it gains {np.mean(gains):.2f} dB; by error:", np.mean(gains, (0, 2)).round(2))
 
 
-def cost(_: int) -> None:
-    print("\nms a trial: s2cm-cv, manifold-cv, learned; and manifold-cv with a sector")
-    for scenario, count, given in (("ula", 10, {}), ("ula", 40, {"sensors": 40}), ("stap", 16, {})):
-        times = milliseconds(scenario, count, ["s2cm-cv", "manifold-cv", LEARNED], **given)
-        print(scenario, count, given, times.round(2), flush=True)
-    print(
-        "ula 40, with a sector",
-        milliseconds("ula", 40, ["s2cm-cv", "manifold-cv"], snr_db=10.0).round(2),
-    )
+def cost(trials: int) -> None:
+    methods = ["s2cm-cv", "manifold-cv", LEARNED]
+    print("\nms a trial: s2cm-cv, manifold-cv, learned")
+    print("the line, L = 10", milliseconds("ula", 10, methods, trials))
+    print("with a sector, L = 40", milliseconds("ula", 40, methods[:2], trials, snr_db=10.0))
+    for name, (scenario, counts) in arrays.scenes().items():
+        times = milliseconds(scenario, counts[1], methods, trials, gain_error=0.03)
+        print(f"{name}, L = {counts[1]}", times, f"ratio {times[1] / times[2]:.1f}", flush=True)
 
 
 def main() -> None:

@@ -114,8 +114,14 @@ def gradient(function, **options):
 
 @pytest.mark.parametrize(
     ("function", "options"),
-    [(js.s2cm_cv, {"block": 2}), (js.ste_cv1, {}), (js.ste_ae, {}), (js.learned, {})],
-    ids=["blocks", "ste_cv1", "ste_ae", "learned"],
+    [
+        (js.s2cm_cv, {"block": 2}),
+        (js.ste_cv1, {}),
+        (js.ste_ae, {}),
+        (js.learned, {}),
+        (base.cwh, {}),
+    ],
+    ids=["blocks", "ste_cv1", "ste_ae", "learned", "cwh"],
 )
 def test_gradients_match_central_differences(function, options):
     both = gradient(function, **options)

@@ -84,4 +84,8 @@ def _move(log_weights: Array, problem: _Problem) -> Array:
 def _undo(log_weights: Array, problem: _Problem, change: Array) -> Array:
     """Invert the Jacobian of `_move` in the log weights."""
     jacobian = jax.linearize(lambda point: _move(point, problem), log_weights)[1]
-    return gmres(jacobian, change, tol=1e-5 if is_single(change) else 1e-11, maxiter=20)[0]
+
+    def solve(matrix: Any, vector: Array) -> Array:
+        return gmres(matrix, vector, tol=1e-5 if is_single(vector) else 1e-11, maxiter=20)[0]
+
+    return lax.custom_linear_solve(jacobian, change, solve, transpose_solve=solve)

@@ -14,7 +14,7 @@ from jaxshrink.core import manifold
 from jaxshrink.core.linalg import abs2, mm, rescale
 from jaxshrink.core.manifold import Evidence
 from jaxshrink.core.problem import sample_covariance, yielding
-from jaxshrink.core.snapshots import Snapshots
+from jaxshrink.core.snapshots import Block, Snapshots
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.auto import diagnose
@@ -42,15 +42,14 @@ def cross_validated(
     # A snapshot that has a like one left beside it is not held out, so only whole folds then count.
     correlated = diagnose(given).correlated
     by_folds = jnp.where(correlated | persymmetric, 1, 0.5).astype(real)
-    plain = lax.cond(
-        correlated,
-        lambda: blended_loadings(sample, given, RUNS, persymmetric, False)[0],
-        lambda: (
-            blended_loadings(sample, given, None, True, False)[0]
-            if persymmetric
-            else sample.estimate(_plain_loading(eigen))
-        ),
-    )
+
+    def in_runs(block: Block) -> Estimate:
+        return blended_loadings(sample, given, block, persymmetric, record=False)[0]
+
+    def singly() -> Estimate:
+        return in_runs(None) if persymmetric else sample.estimate(_plain_loading(eigen))
+
+    plain = lax.cond(correlated, partial(in_runs, RUNS), singly)
 
     place = jnp.arange(len(rows)) // (1 + persymmetric) * _FOLDS // given.length
     loadings, own = jnp.asarray(_LOADINGS, real), jnp.clip(plain.rho, 1e-14, 0.999)
@@ -72,10 +71,8 @@ def cross_validated(
 
     # The last pass holds nothing out, and gives the target and the weights.
     costs, rival, weights, targets = lax.map(fold, jnp.arange(_FOLDS + 1))
-    target, mix = (
-        jax.tree.map(lambda field: field[-1], targets),
-        jnp.stack([1 - by_folds, by_folds]),
-    )
+    target = jax.tree.map(lambda field: field[-1], targets)
+    mix = jnp.stack([1 - by_folds, by_folds])
     scores, rival = (given.length * mm(jnp.log(part.sum(0)), mix) for part in (costs, rival))
     shares = jax.nn.softmax(-scores)
     trust = jax.nn.sigmoid((rival - mm(shares, scores)) / 2 - _HEAD_START)
