@@ -34,7 +34,8 @@ _FEWEST_TRIALS = 4
 FIELD: dict[str, Any] = {name: name for name, method in METHODS.items() if not method.oracle}
 FIELD["learned manifold"] = {"name": "learned", "manifold": True}
 _QUICK = [name for name in FIELD if name not in METHODS or METHODS[name].slowness == 1]
-_TITLES = {"learned manifold": "Learned, manifold"}
+_TITLES = {name: method.title for name, method in METHODS.items()}
+_TITLES["learned manifold"] = "Learned, manifold"
 
 Methods = Sequence[str | Callable[..., Any] | Mapping[str, Any]]
 
@@ -118,7 +119,11 @@ def leaderboard(
             cells[key] = _run(spec, places[key])
         labels = list(dict.fromkeys(label for label, _ in specs))
         data = standings(cells, labels, names).assign_attrs(suite=suite.VERSION)
-        titles = [_title(label) for label in data.estimator.values.tolist()]
+        ours = {key[0] for key, spec in specs.items() if spec.entries[0].call.method.built_in}
+        titles = [
+            _TITLES.get(label, label) if label in ours else label
+            for label in data.estimator.values.tolist()
+        ]
         headings = [suite.SCENES[name].title for name in names]
         board = Leaderboard(
             data.assign_coords(title=("estimator", titles), heading=("scene", headings))
@@ -161,10 +166,6 @@ def _specs(
     if not specs:
         raise ValueError("these methods need a manifold, and these scenes have none")
     return specs
-
-
-def _title(label: str) -> str:
-    return METHODS[label].title if label in METHODS else _TITLES.get(label, label)
 
 
 def _slug(label: str) -> str:
