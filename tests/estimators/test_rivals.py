@@ -118,6 +118,12 @@ def test_krylov_is_the_best_in_its_span_at_the_cross_validated_length(count):
     assert ref.gap(estimate.weights, in_span(y, estimate.steps)) < 1e-7
 
 
+def test_krylov_reaches_the_noise_in_single_precision():
+    y, s = ref.draws(js.scenarios.ula, 24, 20, sensors=36)[:2]
+    fit = jax.vmap(base.krylov)
+    assert (fit(y.astype("F"), s.astype("F")).steps == fit(y, s).steps).mean() >= 0.9
+
+
 def test_real_cwh_is_the_iteration_in_statsmodels():
     y, s, _ = ref.problem(ref.TALL, real=True)
     estimate, count = masked(base.cwh, y, s), len(y)

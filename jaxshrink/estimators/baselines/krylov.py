@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import abs2, epsilon, mm, rescale
+from jaxshrink.core.linalg import abs2, epsilon, is_single, mm, rescale
 from jaxshrink.core.problem import Frame, sample_covariance, sample_rows, yielding
 from jaxshrink.core.snapshots import Data, admit, folds
 from jaxshrink.core.types import Estimate, direct_estimate
@@ -53,7 +53,8 @@ def _descend(rows: Array, held: Array, start: Array, steps: int) -> tuple[Array,
 
     The residuals are orthogonalised afresh, without which round-off would decide the later steps.
     """
-    small = epsilon(start) ** 0.6
+    # Where the span ends. In single precision, noise 40 dB down is only just above round-off.
+    small = 2 * epsilon(start) if is_single(start) else epsilon(start) ** 0.6
 
     def step(state: tuple, index: Array) -> tuple[tuple, tuple[Array, Array]]:
         weights, power, search, basis, going = state
