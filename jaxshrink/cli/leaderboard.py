@@ -28,9 +28,8 @@ def _load(given: str) -> dict[str, Any]:
     file, _, name = given.rpartition(":")
     if not Path(file).is_file():
         raise ValueError(f"--add takes FILE.py:FUNCTION, and {file or given!r} is no such file")
-    sys.path.insert(
-        0, str(Path(file).resolve().parent)
-    )  # As for a script, so that it finds its own.
+    # As for a script, so that it finds the modules beside it.
+    sys.path.insert(0, str(Path(file).resolve().parent))
     functions = {key: value for key, value in runpy.run_path(file).items() if callable(value)}
     if name not in functions:
         raise ValueError(f"{file} has no function {name!r}; {suggestion(name, functions)}")

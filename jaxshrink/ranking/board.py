@@ -161,7 +161,7 @@ def _specs(
         for entry in spec.entries:
             if scene.has_manifold or not entry.call.geometric:
                 count = min(trials, max(_FEWEST_TRIALS, trials // entry.call.method.slowness))
-                alone = {"entries": (entry,), "trials": count, "frame": suite.FRAME}
+                alone = {"entries": (entry,), "trials": count, "suite_size": suite.SIZE}
                 specs[entry.label, name] = dataclasses.replace(spec, **alone)  # type: ignore[arg-type]
     if not specs:
         raise ValueError("these methods need a manifold, and these scenes have none")

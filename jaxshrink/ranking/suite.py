@@ -13,11 +13,11 @@ from jaxshrink.scenarios import ring, stap, ula
 from jaxshrink.scenarios.draws import sources_in_noise, subkeys
 from jaxshrink.scenarios.errors import normal, uniform
 from jaxshrink.scenarios.ring import ring_angles, ring_positions
-from jaxshrink.sweeps.spec import Frame
+from jaxshrink.sweeps.spec import SuiteSize
 
 VERSION = 1
 SENSORS = 20
-FRAME = Frame(rows=80, directions=320)
+SIZE = SuiteSize(rows=80, directions=320)
 
 
 def diffuse(key: Array, snapshots: int) -> Trial:

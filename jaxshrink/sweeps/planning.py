@@ -56,12 +56,14 @@ def plan(spec: Spec, devices: tuple[Any, ...], budget: int) -> list[Planned]:
     planned = []
     for point, example, group in zip(points, examples, groups, strict=True):
         sensors = len(example.steering)
-        if spec.frame is None:
+        if spec.suite_size is None:
             parts = _fused(spec, point, example, group, devices, budget)
         else:
             draws = staging.drawing(spec, point, devices)
-            batches = (staging.staged(draws, e.call, spec.frame, budget) for e in spec.entries)
-            parts = [Part([place], batch, spec.frame.rows) for place, batch in enumerate(batches)]
+            batches = (staging.staged(draws, e.call, spec.suite_size, budget) for e in spec.entries)
+            parts = [
+                Part([place], batch, spec.suite_size.rows) for place, batch in enumerate(batches)
+            ]
         _check_options(spec, point, sensors)
         planned.append(Planned(point, sensors, example.target is not None, parts))
     return planned
@@ -193,9 +195,7 @@ def _inspect(spec: Spec, point: Point) -> Trial:
 
 def _check_manifold(entry: Entry, trial: Trial) -> None:
     manifold = jax.eval_shape(lambda given: given.manifold, trial)
-    if manifold is None and (
-        entry.call.method.requires("manifold") or "manifold" in dict(entry.options)
-    ):
+    if manifold is None:
         raise ValueError(
             f"methods: {entry.label} needs the array's manifold, and the scenario gives none; "
             "return js.Trial(..., manifold=responses), with one response a row"

@@ -109,7 +109,7 @@ def run(
             store.write_manifest(folder, manifest)
         _fill(worker, ledger, folder, manifest, progress and hosts.leads())
         results = Results(manifest, ledger)
-        if folder is not None and spec.frame is None:
+        if folder is not None and spec.suite_size is None:
             write_summary(folder / "summary.csv", [results])
     return results
 
@@ -169,7 +169,7 @@ def _fill(
             worker.prepare(order[place:])
             for start, outcome in worker.chunks(index, first, stop):
                 ran += len(outcome.loss)
-                if worker.spec.frame is not None:  # Only then is the time the method's alone.
+                if worker.spec.suite_size is not None:  # Only then is the time the method's alone.
                     manifest["trial_seconds"] = worker.runner.seconds / ran
                     if folder is not None:
                         store.write_manifest(folder, manifest)

@@ -51,7 +51,7 @@ class Point(NamedTuple):
     key: np.ndarray
 
 
-class Frame(NamedTuple):
+class SuiteSize(NamedTuple):
     """The `rows` of snapshots and the manifold's `directions`, to which a suite is padded."""
 
     rows: int
@@ -62,7 +62,7 @@ class Frame(NamedTuple):
 class Spec:
     """A checked sweep. `axes` holds each parameter's values, with `snapshots` last.
 
-    With a `frame` it is one of a suite of our own scenes, whose sweeps share their programs.
+    With a `suite_size` it is one of a suite of our own scenes, whose sweeps share their programs.
     """
 
     name: str
@@ -72,13 +72,13 @@ class Spec:
     scenario: Callable[..., Trial]
     axes: dict[str, list[Any]]
     entries: tuple[Entry, ...]
-    frame: Frame | None = None
+    suite_size: SuiteSize | None = None
 
     @property
     def custom(self) -> bool:
         """Whether it runs a function or a model that its description cannot pin down."""
         own = any(not e.call.method.built_in or "model" in e.call.options for e in self.entries)
-        return own or (self.frame is None and self.scenario not in SCENARIOS.values())
+        return own or (self.suite_size is None and self.scenario not in SCENARIOS.values())
 
     def describe(self) -> dict[str, Any]:
         """The spec as plain JSON values."""

@@ -22,7 +22,7 @@ from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.table import Call
-from jaxshrink.sweeps.spec import Frame, Point, Spec
+from jaxshrink.sweeps.spec import Point, Spec, SuiteSize
 from jaxshrink.sweeps.trials import Outcome, Trials, outcome_of
 
 _CALL_TRIALS, _BLOCK, _KEPT_BLOCKS = 128, 48, 24
@@ -70,10 +70,12 @@ class _Drawn:
 
 
 def drawing(spec: Spec, point: Point, devices: tuple[Any, ...]) -> Job:
-    assert spec.frame is not None
+    assert spec.suite_size is not None
     source = Trials(spec.scenario, point.static, (point.snapshots,))
     layout = Layout(devices, 8, -(-_BLOCK // (8 * len(devices))), in_step=True)
-    return Job(_Drawing(source, spec.frame.directions), source.shared(point), source.take, layout)
+    return Job(
+        _Drawing(source, spec.suite_size.directions), source.shared(point), source.take, layout
+    )
 
 
 def _drawn(draws: Job, indices: np.ndarray, budget: int) -> Trial:
@@ -98,7 +100,7 @@ def _drawn(draws: Job, indices: np.ndarray, budget: int) -> Trial:
     return jax.tree.map(gather, *blocks)
 
 
-def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
+def staged(draws: Job, call: Call, suite_size: SuiteSize, budget: int) -> Batch:
     """The trials of `draws`, with no more in them than `call` sees, and padded if it allows."""
     unseen = {
         name: None
@@ -115,7 +117,7 @@ def staged(draws: Job, call: Call, frame: Frame, budget: int) -> Batch:
         if not call.pads:
             return trials
         count = trials.snapshots.shape[1]
-        rows = np.pad(trials.snapshots, ((0, 0), (0, frame.rows - count), (0, 0)))
+        rows = np.pad(trials.snapshots, ((0, 0), (0, suite_size.rows - count), (0, 0)))
         return trials._replace(snapshots=Snapshots(rows, np.full(len(rows), count, np.int32)))
 
     devices = draws.layout.devices
