@@ -1,7 +1,9 @@
 """Compiled loops over batches: built once, in the background, and kept for the process's life."""
 
 import functools
+import math
 import os
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -16,6 +18,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxshrink.batching import traces
 from jaxshrink.batching.layout import Layout
+from jaxshrink.core import cusolver
 from jaxshrink.plumbing.arguments import name_of
 from jaxshrink.plumbing.tracing import Trace, warn_of_frozen_draws
 from jaxshrink.plumbing.user_code import users_parts
@@ -44,7 +47,7 @@ _lock = threading.Lock()
 
 
 class Program(NamedTuple):
-    """A compiled `loop`, and the compiler's own figure for its `bytes` on one device."""
+    """A compiled `loop`, and its `bytes` on one device: the compiler's figure, and cuSOLVER's."""
 
     call: Any
     bytes: int
@@ -185,8 +188,19 @@ def _compile(lowered: Any, layout: Layout) -> Program:
         options = _CPU_OPTIONS | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
         options |= {} if layout.optimised else {"xla_backend_optimization_level": 0}
     call = _with_known(lowered, options)
+    return Program(call, memory_of(call) + (workspace_of(lowered) if layout.accelerated else 0))
+
+
+def memory_of(call: Any) -> int:
     figures, parts = call.memory_analysis(), ("temp", "argument", "output")
-    return Program(call, sum(getattr(figures, f"{part}_size_in_bytes", 0) for part in parts))
+    return sum(getattr(figures, f"{part}_size_in_bytes", 0) for part in parts)
+
+
+def workspace_of(lowered: Any) -> int:
+    """The bytes that cuSOLVER takes for a program's largest `eigh`. Each call frees its own."""
+    shapes = re.findall(r"@cusolver_syevd_ffi\(.*: \(tensor<([\dx]+)x\D", lowered.as_text())
+    sizes = ([int(size) for size in shape.split("x")] for shape in shapes)
+    return max((math.prod(one[:-2]) * cusolver.workspace(one[-1]) for one in sizes), default=0)
 
 
 def _with_known(lowered: Any, options: dict[str, Any]) -> Any:

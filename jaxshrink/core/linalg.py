@@ -12,6 +12,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxshrink.core import cusolver
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The sizes of complex product, in multiplications, that XLA's CPU kernels do faster in real parts.
 _FEWEST_TERMS, _MOST_TERMS = 2**13, 2**26
@@ -20,10 +22,10 @@ _MOST_TURN = 1e-5  # The squared size of an update, whose error is then the STE'
 
 def mm(left: Array, right: Array) -> Array:
     """The matrix product in full precision. The default is TF32 on GPUs, bfloat16 on TPUs."""
-    if _better_as_real(left, right):  # Gauss's three real products in place of four.
-        (a, b), (c, d) = _planes(left), _planes(right)
-        shared = mm(a + b, c)
-        return lax.complex(shared - mm(b, c + d), shared + mm(a, d - c))
+    return _complex_product(left, right) if _better_as_real(left, right) else _product(left, right)
+
+
+def _product(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
 
 
@@ -33,6 +35,16 @@ def _better_as_real(left: Array, right: Array) -> bool:
         left.ndim == right.ndim == 2 and _FEWEST_TERMS <= left.size * right.shape[1] <= _MOST_TERMS
     )
     return sized and jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
+
+
+@jax.jit
+def _complex_product(left: Array, right: Array) -> Array:
+    def by_gauss(left: Array, right: Array) -> Array:  # Three real products in place of four.
+        (a, b), (c, d) = _planes(left), _planes(right)
+        shared = mm(a + b, c)
+        return lax.complex(shared - mm(b, c + d), shared + mm(a, d - c))
+
+    return lax.platform_dependent(left, right, cpu=by_gauss, default=_product)
 
 
 def _planes(matrix: Array) -> tuple[Array, Array]:
@@ -54,11 +66,17 @@ def hermitian(matrix: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """AᴴA."""
-    if not _better_as_real(rows.T, rows):
-        return mm(adjoint(rows), rows)
-    real, imag = _planes(rows.T)
-    cross = mm(real, rows.imag)  # Symmetry saves a second product like it.
-    return lax.complex(mm(real + imag, rows.real + rows.imag) - cross - cross.T, cross - cross.T)
+    return _complex_gram(rows) if _better_as_real(rows.T, rows) else mm(adjoint(rows), rows)
+
+
+@jax.jit
+def _complex_gram(rows: Array) -> Array:
+    def by_symmetry(rows: Array) -> Array:  # Two real products in place of four.
+        real, imag = _planes(rows.T)
+        cross, both = mm(real, rows.imag), mm(real + imag, rows.real + rows.imag)
+        return lax.complex(both - cross - cross.T, cross - cross.T)
+
+    return lax.platform_dependent(rows, cpu=by_symmetry, default=lambda x: _product(adjoint(x), x))
 
 
 def abs2(values: Array) -> Array:
@@ -134,7 +152,39 @@ def svd(matrix: Array) -> tuple[Array, ...]:
 @serial_on_cpu
 def eigh(matrix: Array) -> tuple[Array, ...]:
     """The eigenvectors, and the eigenvalues in rising order, of a frozen Hermitian matrix."""
+    return lax.platform_dependent(matrix, cuda=_checked_eigh, default=_plain_eigh)
+
+
+def _plain_eigh(matrix: Array) -> tuple[Array, ...]:
     return tuple(lax.linalg.eigh(matrix, symmetrize_input=False))
+
+
+def cuda_eigh(matrix: Array) -> tuple[Array, ...]:
+    """`eigh`. Where cuSOLVER's is faulty the SVD stands in, as our matrices are semidefinite."""
+    if not cusolver.avoids_eigh(len(matrix)):
+        return _plain_eigh(matrix)
+    vectors, values, _ = lax.linalg.svd(matrix, full_matrices=False)
+    return vectors[:, ::-1], values[::-1]
+
+
+@jax.jit
+def _checked_eigh(matrix: Array) -> tuple[Array, ...]:
+    """`cuda_eigh`, but NaN for a wrong result, of which cuSOLVER itself says nothing."""
+    vectors, values = cuda_eigh(matrix)
+    keep = jnp.where(eigh_error(matrix, vectors, values) < eigh_tolerance(matrix), 1, jnp.nan)
+    return scaled(vectors, keep), values * keep
+
+
+def eigh_error(matrix: Array, vectors: Array, values: Array) -> Array:
+    """The largest entry of (MV − VΛ)/‖M‖ and of VᴴV − I, which are 0 for true eigenvectors."""
+    residual = _product(matrix, vectors) - scaled(vectors, values[None, :])
+    overlap = _product(adjoint(vectors), vectors) - jnp.eye(len(matrix), dtype=vectors.dtype)
+    return jnp.maximum(abs(residual).max() / peak(values), abs(overlap).max())
+
+
+def eigh_tolerance(matrix: Array) -> float:
+    """Half the digits: far above any routine's round-off, and far below a wrong vector's error."""
+    return epsilon(matrix) ** 0.5
 
 
 def eigh_near(matrix: Array, vectors: Array, close: Array) -> tuple[Array, ...]:

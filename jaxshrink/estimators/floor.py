@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import abs2, adjoint, eigh, epsilon, mm, peak, rescale, solve
+from jaxshrink.core.linalg import abs2, adjoint, eigh, epsilon, hermitian, mm, peak, rescale, solve
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.types import Estimate
 from jaxshrink.tuning.implicit import computed_as, root_of
@@ -26,7 +26,7 @@ def with_gain_floor(
     sensors, mean = len(steering), jnp.diagonal(estimate.covariance).real.mean(where=channels)
     matrix, look = rescale(estimate.covariance, mean), rescale(steering, peak(steering))
     wanted = jnp.asarray(floor_db, mean.dtype) * (jnp.log(10.0) / 10) + _HEADROOM * epsilon(mean)
-    vectors, values = eigh(lax.stop_gradient(matrix))
+    vectors, values = eigh(hermitian(lax.stop_gradient(matrix)))
     values, coordinates = jnp.maximum(values, 0), mm(adjoint(vectors), lax.stop_gradient(look))
 
     def direction(point: Array) -> Array:
