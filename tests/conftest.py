@@ -12,6 +12,8 @@ FLAGS = (
 FLAGS += ("backend_extra_options=xla_cpu_disable_new_fusion_emitters=true",)
 os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# By default each of pytest's workers would reserve three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 os.environ["JAXSHRINK_CACHE"] = "off"  # The user's own cache is not ours to fill.
 gc.set_threshold(200_000, 50, 1000)
 

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 
+from jaxshrink.core import cusolver
 from jaxshrink.core.precision import default_platform
 from jaxshrink.plumbing.allocation import host_memory
 
+MOST_LANES = 8192  # A round figure: some 60 matrices for each of an H100's multiprocessors.
 _NARROWER = 64  # The full width over that of the program for subsets and stragglers.
 
 
@@ -25,6 +27,12 @@ def padded_size(count: int) -> int:
 def accelerated(devices: Sequence[Any]) -> bool:
     """Whether these devices want wide batches that move in step."""
     return devices[0].platform != "cpu"
+
+
+def working_bytes(devices: Sequence[Any], rows: int, sensors: int, itemsize: int = 16) -> int:
+    """A generous bound on the memory that one method takes for one problem, at one look."""
+    numbers = 12 * rows * sensors + 10 * sensors**2 + 4 * min(32 * rows, 2**22)
+    return numbers * itemsize + accelerated(devices) * cusolver.workspace(min(rows, sensors))
 
 
 def memory_budget(devices: Sequence[Any]) -> int:
@@ -51,6 +59,15 @@ class Layout:
     batches: int
     in_step: bool
     optimised: bool = True
+
+    @classmethod
+    def wide(cls, devices: tuple[Any, ...], problems: int, each: int, budget: int) -> "Layout":
+        """For accelerators: one batch, as wide as there are `problems` and `budget` bytes for.
+
+        `each` is a guess at one problem's bytes. The runner narrows a batch that needs more.
+        """
+        share = padded_size(-(-problems // len(devices))) if problems > 1 else 1
+        return cls(devices, max(1, min(share, MOST_LANES, budget // each)), 1, in_step=True)
 
     @property
     def width(self) -> int:

@@ -19,6 +19,8 @@ from jaxshrink.plumbing.tracing import Trace
 
 # jaxlib reports a lack of memory by the first at a program's first call, and later by the second.
 _DEVICE_ERRORS = jax.errors.JaxRuntimeError, ValueError
+# Of a wide batch. A narrow batch leaves a GPU nearly idle, so only a few beat a part-empty one.
+_SMALL_SHARE = 1 / 8
 
 
 class Job(NamedTuple):
@@ -95,10 +97,10 @@ class Runner:
             indices = indices[len(chunk) :]
 
     def _next_part(self, job: Job, count: int) -> tuple[Job, int]:
-        """Whole batches go to the wide program, and one under ¾ full to the narrow one."""
+        """Whole batches go to the wide program, and a small remainder to the narrow one."""
         layout = self._fitted.get((job.task, job.layout), job.layout)
         rest = count % layout.width
-        if layout.narrow() == layout or rest >= 0.75 * layout.width:
+        if layout.narrow() == layout or rest > _SMALL_SHARE * layout.width:
             return job, count
         return (job, count - rest) if count > rest else (job._replace(layout=layout.narrow()), rest)
 

@@ -102,17 +102,20 @@ def output_sinr(weights: Array, trial: Trial) -> Array:
     return _scaled_sinr(weights, trial) / _amplitude(trial) ** 2
 
 
-def optimal_sinr(trial: Trial) -> Array:
+def optimal_sinr(trial: Trial, white: Array | None = None) -> Array:
     """The `output_sinr` that counts as no loss: the trial's `best_sinr`, or else sᴴR⁻¹s."""
-    return _scaled_optimum(trial) / _amplitude(trial) ** 2
+    return _scaled_optimum(trial, white) / _amplitude(trial) ** 2
 
 
-def trial_loss(weights: Array, trial: Trial) -> Array:
-    """The SINR loss, which is `output_sinr` over `optimal_sinr`."""
-    return _scaled_sinr(weights, trial) / _scaled_optimum(trial)
+def trial_loss(weights: Array, trial: Trial, white: Array | None = None) -> Array:
+    """The SINR loss, which is `output_sinr` over `optimal_sinr`.
+
+    `white` is the trial's `true_whitener`, if that is already known.
+    """
+    return _scaled_sinr(weights, trial) / _scaled_optimum(trial, white)
 
 
-# These two take R over its `_amplitude` squared, so that single precision holds at any scale.
+# The rest take R over its `_amplitude` squared, so that single precision holds at any scale.
 # They go through the trial's factor if it has one.
 
 
@@ -130,12 +133,15 @@ def _scaled_sinr(weights: Array, trial: Trial) -> Array:
     return abs2(mm(weights.conj(), true_steering(trial))) / power
 
 
-def _scaled_optimum(trial: Trial) -> Array:
-    signal = true_steering(trial)
+def _scaled_optimum(trial: Trial, white: Array | None) -> Array:
     if trial.best_sinr is not None:
         return trial.best_sinr * _amplitude(trial) ** 2
+    return abs2(mm(true_whitener(trial) if white is None else white, true_steering(trial))).sum()
+
+
+def true_whitener(trial: Trial) -> Array:
+    """A W with ‖Ws‖² = sᴴR⁻¹s for every s."""
     if trial.factor is None:
-        matrix = rescale(trial.covariance, peak(trial.covariance))
-        return mm(signal.conj(), solve(matrix, signal)).real
+        return adjoint(whitener(rescale(trial.covariance, peak(trial.covariance))))
     spectrum = decompose(rescale(trial.factor, _amplitude(trial)))
-    return (abs2(mm(adjoint(spectrum.right), signal)) / spectrum.values).sum()
+    return rescale(adjoint(spectrum.right), jnp.sqrt(spectrum.values)[:, None])

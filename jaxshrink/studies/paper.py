@@ -20,7 +20,7 @@ from jaxshrink.core.types import History
 from jaxshrink.estimators.baselines.closed_form import fixed_loading
 from jaxshrink.estimators.ste import ste_cv2
 from jaxshrink.sweeps.asking.spec import make_spec
-from jaxshrink.sweeps.trials import Trials
+from jaxshrink.sweeps.trials import Shared, Trials
 
 TUNED = ["s2cm-cv", "s2cm-ae", "s2cm-oracle"]
 STUDIES: dict[str, dict[str, Any]] = {
@@ -70,7 +70,7 @@ class _Measuring:
     measure: Callable[[Trial], Any]
     in_step: bool
 
-    def __call__(self, shared: tuple, item: Array) -> Any:
+    def __call__(self, shared: Shared, item: Array) -> Any:
         measure = self.measure if self.in_step else sequential_vmap(self.measure)
         return measure(self.source.load(shared, item))
 

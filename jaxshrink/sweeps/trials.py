@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxshrink.batching.traces import allow_as_results
-from jaxshrink.core.beamforming import optimal_sinr, trial_loss
+from jaxshrink.core.beamforming import optimal_sinr, trial_loss, true_whitener
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
@@ -54,6 +54,15 @@ class Point(NamedTuple):
         """What a program is given: the scenario as a pytree, and the continuous parameters."""
         has_data = isinstance(self.scenario, FromData)
         return self.scenario if has_data else Partial(self.scenario), self.continuous
+
+
+class Shared(NamedTuple):
+    """What a point's trials have in common. `white` is their `true_whitener`, if they share one."""
+
+    key: Any
+    inputs: tuple
+    snapshots: Any
+    white: Any = None
 
 
 class Outcome(NamedTuple):
@@ -99,13 +108,16 @@ def draw(inputs: tuple, static: Pairs, snapshots: Any, key: Array) -> Trial:
 _draw_ours = jax.jit(draw, static_argnums=(1, 2))  # Our code does not change.
 
 
+def _briefly(point: Point, inputs: tuple, key: Array) -> Trial:
+    """A draw to learn from. For our own scenarios, one trace tells of every L."""
+    if point.pads:
+        return _draw_ours(inputs, point.static, 2, key)
+    return draw(inputs, point.static, point.snapshots, key)
+
+
 def example(point: Point, concrete: bool = False) -> Trial:
     """The shapes of a point's trials, or one of them. This brings out a scenario's errors."""
-    length = 2 if point.pads else point.snapshots  # One trace tells of every L.
-
-    def drawn(inputs: tuple, key: Array) -> Trial:
-        return (_draw_ours if point.pads else draw)(inputs, point.static, length, key)
-
+    drawn = partial(_briefly, point)
     if concrete:
         return call_now(drawn, point.inputs, jax.random.key(0))
     trial = Trace.now(drawn, point.inputs, _abstract_key()).shapes
@@ -113,6 +125,21 @@ def example(point: Point, concrete: bool = False) -> Trial:
         return trial
     shape = point.snapshots, trial.snapshots.shape[1]
     return trial._replace(snapshots=jax.ShapeDtypeStruct(shape, trial.snapshots.dtype))
+
+
+def has_one_truth(point: Point) -> bool:
+    """Whether the true covariance is the same in all of a point's trials, whatever their keys."""
+
+    def truth(inputs: tuple, key: Array) -> Array:
+        trial = _briefly(point, inputs, key)
+        return trial.covariance if trial.factor is None else trial.factor
+
+    keys = jax.ShapeDtypeStruct((2,), _abstract_key().dtype)
+    try:  # With `out_axes=None`, `vmap` refuses a result that depends on the key.
+        Trace.now(jax.vmap(truth, (None, 0), None), point.inputs, keys)
+    except ValueError:
+        return False
+    return True
 
 
 def _abstract_key() -> Any:
@@ -137,15 +164,15 @@ class Trials:
         return cls(point.static, lengths or (point.snapshots,), point.pads, metrics)
 
     @staticmethod
-    def shared(point: Point) -> tuple:
-        return point.key, point.inputs, np.int32(point.snapshots)
+    def shared(point: Point) -> Shared:
+        return Shared(point.key, point.inputs, np.int32(point.snapshots))
 
     @staticmethod
     def take(trials: np.ndarray) -> np.ndarray:
         return trials.astype(np.int32)
 
-    def load(self, shared: tuple, item: Array) -> Trial:
-        point_key, inputs, count = shared
+    def load(self, shared: Shared, item: Array) -> Trial:
+        point_key, inputs, count, _ = shared
         key, rows = trial_key(point_key, item), self.lengths[-1]
 
         def own(length: int) -> Trial:
@@ -167,13 +194,13 @@ class Trials:
         return trial._replace(snapshots=Snapshots(snapshots, count))
 
     def finish(
-        self, shared: tuple, item: Array, trial: Trial, estimates: list[Estimate]
+        self, shared: Shared, item: Array, trial: Trial, estimates: list[Estimate]
     ) -> Outcome:
+        point_key, _, count, white = shared
         if not self.metrics:
-            return score(trial, estimates)
-        point_key, _, count = shared
+            return score(trial, estimates, white)
         key = subkeys(trial_key(point_key, item), jnp.asarray(_METRICS_STREAM))
-        trial = trial._replace(best_sinr=optimal_sinr(trial))  # Once, for all the methods.
+        trial = trial._replace(best_sinr=optimal_sinr(trial, white))  # Once, for all the methods.
 
         def measured(length: int) -> Array:
             padded = isinstance(trial.snapshots, Snapshots)
@@ -190,11 +217,21 @@ class Trials:
         return lax.switch((jnp.array(self.lengths) < count).sum(), branches)
 
 
-def score(trial: Trial, estimates: list[Estimate]) -> Outcome:
+@dataclass(frozen=True)
+class Whitening:
+    """The task that finds a point's `Shared.white`, from any one of its trials."""
+
+    source: Trials
+
+    def __call__(self, shared: Shared, item: Array) -> Array:
+        return true_whitener(self.source.load(shared, item))
+
+
+def score(trial: Trial, estimates: list[Estimate], white: Array | None = None) -> Outcome:
     """The `Outcome` (calls,) without metrics. Each of the `estimates` has an axis of calls."""
     fields = ((e.weights, e.rho, e.steps, e.status) for e in estimates)
     weights, rho, steps, status = map(jnp.concatenate, zip(*fields, strict=True))
-    loss = jax.vmap(trial_loss, (0, None))(weights, trial)
+    loss = jax.vmap(trial_loss, (0, None, None))(weights, trial, white)
     status = jax.vmap(finite_status)(loss, status).astype(jnp.int8)
     segment = jnp.full(loss.shape, INDEPENDENT if trial.segment is None else trial.segment, "i")
     return Outcome(loss, rho.astype(loss.dtype), steps.astype("i"), status, segment)

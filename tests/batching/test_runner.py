@@ -106,5 +106,29 @@ def test_no_lane_waits_long_and_the_layouts_agree(method, scenario, settings, ca
         if hasattr(results, "steps"):  # Each batch runs as long as its slowest lane, in all lanes.
             steps = np.resize(results.steps, (-(-len(indices) // layout.lanes), layout.lanes))
             done += layout.lanes * np.maximum(steps, 1).max(1).sum()
-    assert calls[0][0].lanes == settings["trials"]
+    assert calls[1][0].lanes == settings["trials"]  # The first call decomposes the truth.
     assert done < 2 * np.maximum(on_cpu.steps, 1).sum()
+
+
+def test_an_accelerators_batch_is_as_wide_as_the_problems_and_the_workspace_allow(
+    accelerator, calls
+):
+    js.fit(np.resize(VALUES, (257, 9, 3)), np.ones(3), "oas", progress=False)
+    assert [len(indices) for layout, indices, _ in calls if layout.lanes >= 257] == [257]
+    calls.clear()
+    settings = {"parameters": {"sensors": 33}, "memory_mb": 100, "progress": False}
+    js.sweep("ula", 33, ["smi"], trials=64, **settings)
+    assert 50e6 < max(layout.lanes for layout, *_ in calls) * 1.85e6 < 100e6
+
+
+def test_a_leaderboard_draws_and_estimates_in_one_wide_batch(calls, request):
+    def board():
+        calls.clear()
+        return js.leaderboard(against=["oas", "smi"], scenes=["few"], trials=300, progress=False)
+
+    board()
+    on_cpu = np.concatenate([got.loss for *_, (got, _) in calls if hasattr(got, "loss")])
+    request.getfixturevalue("accelerator")
+    board()
+    assert [layout.lanes for layout, *_ in calls] == [384, 384, 384]
+    assert_allclose(np.concatenate([got.loss for *_, (got, _) in calls[1:]]), on_cpu, 1e-5)

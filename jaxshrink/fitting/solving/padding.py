@@ -19,12 +19,12 @@ from jaxshrink.core.types import Curve, Estimate
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.loading import GRID_POINTS
 
-_WORKING_NUMBERS = 2**23  # Of the problems or looks that are vmapped together.
+_WORKING_NUMBERS = 2**23  # Of the looks that are vmapped together.
 _CALL_NUMBERS = 2**17  # In and out of a CPU device in one call, unless one problem has more.
 # A lone problem with no more numbers than this spends its time in Python. Unoptimised code then
 # takes about a tenth longer to run, and half as long to compile.
 _SMALL_NUMBERS = 2**13
-_MOST_LANES, _MOST_LOOKS, _MOST_BATCHES = 1024, 256, 32
+_MOST_LOOKS, _MOST_BATCHES = 256, 32
 
 
 class Fields(NamedTuple):
@@ -151,10 +151,8 @@ class Padding(NamedTuple):
         items, devices = total * self.runs, layouts.local_devices()
         devices = devices if items >= 2 * len(devices) else devices[:1]
         if layouts.accelerated(devices):
-            working = self.looks * max(rows, self.sensors) * max(self.sensors, 32)
-            share = 1 << (-(-items // len(devices)) - 1).bit_length()
-            lanes = max(1, min(share, _MOST_LANES, _WORKING_NUMBERS // working))
-            return Layout(devices, lanes, 1, in_step=True)
+            each = layouts.working_bytes(devices, rows, self.sensors, 16 * self.looks)
+            return Layout.wide(devices, items, each, layouts.memory_budget(devices))
         moved = self.sensors * (rows + self.looks * (self.sensors if covariance else 2))
         batches = max(1, min(_MOST_BATCHES, _CALL_NUMBERS // moved))
         small = items == 1 and self.looks * rows * self.sensors <= _SMALL_NUMBERS

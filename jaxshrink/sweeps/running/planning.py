@@ -3,13 +3,16 @@
 import itertools
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
+from jaxshrink.batching.runner import Job
 from jaxshrink.core.geometry import check_persymmetric
 from jaxshrink.core.rows.snapshots import check_geometry, check_shapes
 from jaxshrink.core.trial import Trial
@@ -22,9 +25,9 @@ from jaxshrink.scenarios.table import is_ours
 from jaxshrink.sweeps.asking.slips import check_scene
 from jaxshrink.sweeps.asking.spec import MAX_SENSORS, Spec
 from jaxshrink.sweeps.running.predrawn import Predrawn, SharedSizes
-from jaxshrink.sweeps.trials import Point, Trials, example
+from jaxshrink.sweeps.trials import Point, Trials, Whitening, example, has_one_truth
 
-_CPU_LANES, _MOST_LANES = 32, 8192
+_CPU_LANES = 32
 _TINY = 512  # Numbers in the snapshots.
 _CALL_TRIALS = 4096  # What a device runs in one call, unless a single batch is wider.
 # Of each trial and method in the results, and of each number of a metric: the numbers themselves,
@@ -43,12 +46,17 @@ class Part(NamedTuple):
 
 
 class Planned(NamedTuple):
-    """A point, the shapes of its `trial`, the `calls` of the spec's entries, and their programs."""
+    """A point, the shapes of its `trial`, the `calls` of the spec's entries, and their programs.
+
+    If all its trials are scored against `one_truth`, `whitening` is the job that decomposes that.
+    """
 
     point: Point
     trial: Trial
     calls: list[Call]
+    one_truth: bool
     parts: list[Part]
+    whitening: Job | None = None
 
     @property
     def sensors(self) -> int:
@@ -68,12 +76,8 @@ def plan(specs: Sequence[Spec], devices: tuple[Any, ...], budget: int) -> list[l
         return _predrawn(specs, plans, devices, budget)
     (spec,), (points,) = specs, plans
     groups = _share_programs(spec, points, layouts.accelerated(devices))
-    return [
-        [
-            one._replace(parts=_fused(spec, one, group, devices, budget))
-            for one, group in zip(points, groups, strict=True)
-        ]
-    ]
+    pairs = zip(points, groups, strict=True)
+    return [[_fused(spec, one, group, devices, budget) for one, group in pairs]]
 
 
 def _check_room(spec: Spec) -> None:
@@ -90,6 +94,7 @@ def _check_room(spec: Spec) -> None:
 def _inspected_points(spec: Spec, examples: dict[tuple, Trial]) -> list[Planned]:
     """A spec's points without their programs. Those of one shape are traced only once."""
     calls: dict[tuple, list[Call]] = {}
+    one_truth: dict[tuple, bool] = {}
     planned = []
     for point in spec.points():
         if isinstance(point.scenario, FromData):
@@ -101,7 +106,9 @@ def _inspected_points(spec: Spec, examples: dict[tuple, Trial]) -> list[Planned]
         if any(entry.call.options.get("persymmetric") for entry in spec.entries):
             drawn = example(point, concrete=True)
             check_persymmetric(*jax.device_get((drawn.steering, drawn.target)))
-        planned.append(Planned(point, examples[shape], calls[shape], []))
+        if (scene := (point.pads or point.snapshots, _shape(point))) not in one_truth:
+            one_truth[scene] = examples[shape].best_sinr is None and has_one_truth(point)
+        planned.append(Planned(point, examples[shape], calls[shape], one_truth[scene], []))
     return planned
 
 
@@ -141,18 +148,26 @@ def _check_slips(spec: Spec, points: list[Planned]) -> None:
 
 def _fused(
     spec: Spec, planned: Planned, group: tuple[int, ...], devices: tuple, budget: int
-) -> list[Part]:
-    """Programs that draw, estimate and score, with the methods that cannot be padded apart."""
-    point, by_lengths = planned.point, defaultdict(list)
+) -> Planned:
+    """With programs that draw, estimate and score. Methods that cannot be padded go apart."""
+    point, trial, by_lengths = planned.point, planned.trial, defaultdict(list)
+    shared, whitening = Trials.shared(point), None
+    if planned.one_truth:
+        drawing = Trials.of(point, (2,) if point.pads else group)  # Our truths ignore L.
+        alone = Layout(devices[:1], 1, 1, in_step=True, optimised=False)
+        whitening = Job(Whitening(drawing), shared, Trials.take, alone)
+        root = trial.covariance if trial.factor is None else trial.factor
+        blank = np.broadcast_to(np.zeros((), root.dtype), (min(root.shape), planned.sensors))
+        shared = shared._replace(white=blank)  # Its shape is all that the compiler needs.
     for place, call in enumerate(planned.calls):
         by_lengths[group if call.pads else (point.snapshots,)].append(place)
     parts = []
     for lengths, places in by_lengths.items():
-        rows = lengths[-1] if len(lengths) > 1 else len(planned.trial.snapshots)
+        rows = lengths[-1] if len(lengths) > 1 else len(trial.snapshots)
         source = Trials.of(point, lengths, spec.metrics)
         layout = _layout(spec, rows, planned.sensors, devices, budget)
-        parts.append(Part(places, Batch(source, source.shared(point), source.take, layout), rows))
-    return parts
+        parts.append(Part(places, Batch(source, shared, source.take, layout), rows))
+    return planned._replace(parts=parts, whitening=whitening)
 
 
 def _predrawn(
@@ -165,7 +180,8 @@ def _predrawn(
         lengths[one.sensors].add(len(one.trial.snapshots))
         if one.trial.has_manifold:
             directions[one.sensors] = max(directions[one.sensors], len(_manifold(one.trial)))
-    trials, predrawn = max(spec.trials for spec in specs), Predrawn(devices, budget)
+    trials = max(spec.trials for spec in specs)
+    predrawn = Predrawn(devices, budget, trials)
     rows = {
         (sensors, length): group[-1]
         for sensors, found in lengths.items()
@@ -174,7 +190,8 @@ def _predrawn(
     }
 
     def parts(one: Planned) -> list[Part]:
-        padding = SharedSizes(rows[one.sensors, len(one.trial.snapshots)], directions[one.sensors])
+        shared_rows = rows[one.sensors, len(one.trial.snapshots)]
+        padding = SharedSizes(shared_rows, one.sensors, directions[one.sensors])
         batches = (predrawn.batch(one.point, call, padding) for call in one.calls)
         return [Part([place], batch, padding.rows) for place, batch in enumerate(batches)]
 
@@ -184,7 +201,7 @@ def _predrawn(
 def _share_programs(spec: Spec, points: list[Planned], accelerated: bool) -> list[tuple[int, ...]]:
     """For each point, the values of L that are padded to the largest of them."""
     families: dict[tuple, list[int]] = defaultdict(list)
-    for index, (point, trial, _, _) in enumerate(points):
+    for index, (point, trial, *_) in enumerate(points):
         odd = len(trial.snapshots) != point.snapshots  # A user's scenario may draw any number.
         others = _types(trial._replace(snapshots=None))
         families[_shape(point), others, trial.snapshots.dtype, odd and point.snapshots].append(
@@ -226,30 +243,30 @@ def _work(count: int, sensors: int) -> int:
 
 def _layout(spec: Spec, rows: int, sensors: int, devices: tuple[Any, ...], budget: int) -> Layout:
     """A first guess. The runner narrows it if the compiled program needs more memory."""
-    if (needed := _working_bytes(spec, rows, sensors)) > budget:
+    if (needed := _working_bytes(spec, rows, sensors, devices)) > budget:
         raise ValueError(
             f"snapshots = {rows} with sensors = {sensors} needs about {needed / 1e6:,.0f} "
             f"MB a trial, and a device's memory budget is {budget / 1e6:,.0f} MB; lower "
             "snapshots or sensors, or raise memory_mb if it is set"
         )
-    share = -(-spec.trials // (len(devices) * jax.process_count()))
-    if in_step := layouts.accelerated(devices):  # As wide as there is work for.
-        widest = min(_MOST_LANES, padded_size(share))
-    else:  # Small enough for the cache. Only tiny problems gain from being estimated in step.
-        direct = [entry.call.method.direct for entry in spec.entries]
-        # Spare lanes are computed too, which matters when a trial is slow.
-        widest = _CPU_LANES if all(direct) else min(_CPU_LANES // 2, 1 << (share - 1).bit_length())
-        widest = min(widest, 2**25 * len(direct) // needed)
-        in_step = rows * sensors <= _TINY and direct == [True]
-    lanes = max(1, min(widest, budget // needed))
+    trials = -(-spec.trials // jax.process_count())
+    if layouts.accelerated(devices):
+        layout = Layout.wide(devices, trials, needed, budget)
+        return replace(layout, batches=max(1, _CALL_TRIALS // layout.lanes))
+    # Small enough for the cache. Only tiny problems gain from being estimated in step.
+    share, direct = -(-trials // len(devices)), [entry.call.method.direct for entry in spec.entries]
+    # Spare lanes are computed too, which matters when a trial is slow.
+    widest = _CPU_LANES if all(direct) else min(_CPU_LANES // 2, 1 << (share - 1).bit_length())
+    lanes = max(1, min(widest, 2**25 * len(direct) // needed, budget // needed))
+    in_step = rows * sensors <= _TINY and direct == [True]
     return Layout(devices, lanes, max(1, _CALL_TRIALS // lanes), in_step)
 
 
-def _working_bytes(spec: Spec, rows: int, sensors: int) -> int:
+def _working_bytes(spec: Spec, rows: int, sensors: int, devices: tuple[Any, ...]) -> int:
     """A generous bound on one trial's working memory."""
     rows *= 2 if any(e.call.options.get("persymmetric") for e in spec.entries) else 1
-    numbers = 12 * rows * sensors + 10 * sensors**2 + 4 * min(32 * rows, 2**22)
-    return numbers * len(spec.entries) * (16 if spec.precision == "double" else 8)
+    itemsize = len(spec.entries) * (16 if spec.precision == "double" else 8)
+    return layouts.working_bytes(devices, rows, sensors, itemsize)
 
 
 def _shape(point: Point) -> tuple:

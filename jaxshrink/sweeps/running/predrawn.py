@@ -28,10 +28,9 @@ from jaxshrink.core.types import Estimate
 from jaxshrink.methods.method import Call
 from jaxshrink.sweeps.trials import Outcome, Point, Trials, score
 
-_BLOCK = 48  # Trials that are drawn at once.
-_DRAWING_LANES = 8
+_CPU_BLOCK, _CPU_LANES = 48, 8  # The trials that a CPU draws in one call, and side by side.
+_CPU_BATCHES = 32  # The trials that it estimates in one call.
 _KEPT_BYTES = 2**28  # Of drawn blocks, for the next method.
-_ACCELERATOR_LANES, _CPU_BATCHES = 128, 32
 
 
 jax.export.register_pytree_node_serialization(  # So that `_Drawing`'s trace can be kept.
@@ -43,9 +42,10 @@ jax.export.register_pytree_node_serialization(  # So that `_Drawing`'s trace can
 
 
 class SharedSizes(NamedTuple):
-    """The `rows` of snapshots and the manifold's `directions` that several scenes share."""
+    """The `rows` of snapshots, `sensors` and manifold's `directions` that several scenes share."""
 
     rows: int
+    sensors: int
     directions: int
 
 
@@ -86,46 +86,53 @@ class _Drawn:
 
 
 class Predrawn:
-    """Draws trials in blocks on these devices, and keeps the latest."""
+    """Draws a point's `trials` in blocks on these devices, and keeps the latest."""
 
-    def __init__(self, devices: tuple[Any, ...], budget: int) -> None:
-        self._devices, self._runner = devices, Runner(budget)
+    def __init__(self, devices: tuple[Any, ...], budget: int, trials: int) -> None:
+        self._devices, self._runner, self._trials = devices, Runner(budget), trials
         self._blocks: OrderedDict[tuple, Trial] = OrderedDict()
 
     def batch(self, point: Point, call: Call, padding: SharedSizes) -> Batch:
         """A point's trials, with no more in them than `call` sees, and padded if it allows."""
-        self._runner.prepare(self._job(point))
+        drawing, estimating = self._layouts(padding)
+        job = Job(_Drawing(Trials.of(point)), Trials.shared(point), Trials.take, drawing)
+        self._runner.prepare(job)
 
         def take(indices: np.ndarray) -> Trial:
-            trials = self._take(point, indices)
+            trials = self._take(point, job, indices)
             trials = trials if call.method.oracle else call.seen(trials)
             if call.method.native:
                 trials = _with_directions(trials, padding.directions)
             return _with_rows(trials, padding.rows) if call.pads else trials
 
-        wide = layouts.accelerated(self._devices)
-        sizes = (_ACCELERATOR_LANES, 1) if wide else (1, _CPU_BATCHES)
-        return Batch(_Drawn(), None, take, Layout(self._devices, *sizes, in_step=True))
+        return Batch(_Drawn(), None, take, estimating)
 
-    def _job(self, point: Point) -> Job:
-        batches = -(-_BLOCK // (_DRAWING_LANES * len(self._devices)))
-        layout = Layout(self._devices, _DRAWING_LANES, batches, in_step=True)
-        return Job(_Drawing(Trials.of(point)), Trials.shared(point), Trials.take, layout)
+    def _layouts(self, sizes: SharedSizes) -> tuple[Layout, Layout]:
+        """For drawing, and for estimating. An accelerator draws a whole batch at once."""
+        devices = self._devices
+        if layouts.accelerated(devices):
+            each = layouts.working_bytes(devices, sizes.rows + sizes.directions, sizes.sensors)
+            share = -(-self._trials // jax.process_count())
+            return (Layout.wide(devices, share, each, self._runner.budget),) * 2
+        batches = -(-_CPU_BLOCK // (_CPU_LANES * len(devices)))
+        return Layout(devices, _CPU_LANES, batches, True), Layout(devices, 1, _CPU_BATCHES, True)
 
-    def _take(self, point: Point, indices: np.ndarray) -> Trial:
-        numbers, places = np.unique(indices // _BLOCK, return_inverse=True)
-        blocks = [self._block(point, number) for number in numbers]
+    def _take(self, point: Point, job: Job, indices: np.ndarray) -> Trial:
+        numbers, rows = np.divmod(indices, job.layout.width * job.layout.batches)
+        blocks = {number: self._block(point, job, number) for number in np.unique(numbers)}
 
         def gather(*fields: np.ndarray) -> np.ndarray:
-            pairs = zip(places, indices % _BLOCK, strict=True)
-            return np.stack([fields[place][row] for place, row in pairs])
+            gathered = np.empty((len(indices), *fields[0].shape[1:]), fields[0].dtype)
+            for number, field in zip(blocks, fields, strict=True):
+                gathered[numbers == number] = field[rows[numbers == number]]
+            return gathered
 
-        return jax.tree.map(gather, *blocks)
+        return jax.tree.map(gather, *blocks.values())
 
-    def _block(self, point: Point, number: int) -> Trial:
-        key = point.identity, number
+    def _block(self, point: Point, job: Job, number: int) -> Trial:
+        key, size = (point.identity, job.layout, number), job.layout.width * job.layout.batches
         if (block := self._blocks.pop(key, None)) is None:
-            block = self._runner.run(self._job(point), number * _BLOCK + np.arange(_BLOCK))
+            block = self._runner.run(job, number * size + np.arange(size))
             while (
                 sum(leaf.nbytes for leaf in jax.tree.leaves([*self._blocks.values()])) > _KEPT_BYTES
             ):

@@ -42,6 +42,7 @@ class Worker(Watcher):
         self._tracer = ThreadPoolExecutor(1, "jaxshrink-tracer")
         self._prepared: set[tuple] = set()
         self._began = 0.0
+        self._white: dict[int, np.ndarray] = {}  # The latest point's, since it can be large.
         self._rate: dict[Any, float] = {}  # Trials a second, for each set of programs.
 
     def compiling(self, active: bool) -> None:
@@ -80,11 +81,11 @@ class Worker(Watcher):
     def compile(self, gap: Gap) -> list[Future]:
         """Start to compile the programs that a gap is sure to need."""
         with double_precision(self.spec.precision == "double"):
-            return [
-                program
-                for batch, _, calls in self._parts(gap)
-                for program in dispatch.prepare(self.runner, batch, calls)
-            ]
+            programs = []
+            for batch, _, calls in self._parts(gap):
+                programs += dispatch.prepare(self.runner, batch, calls)
+            whitening = self.points[gap.point].whitening
+            return programs if whitening is None else [*programs, self.runner.prepare(whitening)]
 
     def close(self) -> None:
         self._tracer.shutdown(wait=False, cancel_futures=True)
@@ -96,6 +97,7 @@ class Worker(Watcher):
         outcome = Outcome.blank(shape, self.spec.precision, self.spec.columns)
         with suppress(_Abandoned):
             for batch, columns, calls in self._parts(gap) if len(trials) else ():
+                batch = self._with_truth(batch, gap.point)
                 for piece in dispatch.estimate(self.runner, batch, calls, trials, has_target):
                     rows = np.searchsorted(trials, piece.indices)
                     cells = np.ix_(rows, np.take(columns, piece.places))
@@ -103,6 +105,14 @@ class Worker(Watcher):
                         if part is not None:
                             whole[cells] = part
         return outcome
+
+    def _with_truth(self, batch: Batch, point: int) -> Batch:
+        """The batch with its point's true covariance decomposed, if its trials share that."""
+        if (job := self.points[point].whitening) is None:
+            return batch
+        if point not in self._white:
+            self._white = {point: self.runner.run(job, np.zeros(1, int))[0]}
+        return batch._replace(shared=batch.shared._replace(white=self._white[point]))
 
     def meet(self, outcome: Outcome, seconds: float = 0.0) -> tuple[list[Outcome], float, bool]:
         """Every process's outcome, the longest time, and whether any has been asked to stop."""

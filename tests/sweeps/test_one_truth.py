@@ -1,0 +1,63 @@
+"""A true covariance that no trial draws is decomposed once for each point."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import jaxshrink as js
+from jaxshrink.batching import runner
+
+TRUTH = np.diag([1.0, 2.0, 30.0]) + 0.5
+
+
+def delay_and_sum(snapshots, steering):
+    return steering
+
+
+def by_hand(estimate, trial):
+    w, s = estimate.weights, trial.steering if trial.true_steering is None else trial.true_steering
+    best = s.conj() @ jax.numpy.linalg.inv(trial.covariance) @ s
+    return (abs(w.conj() @ s) ** 2 / (w.conj() @ trial.covariance @ w * best)).real
+
+
+def own(key, snapshots, *, power: float = 1.0, drawn: bool = False):
+    first, second = jax.random.split(key)
+    truth = TRUTH + np.diag([1, 0, 0]) * (power + (jax.random.uniform(first) if drawn else 0))
+    rows = jax.random.normal(second, (snapshots, 3)) @ jax.numpy.linalg.cholesky(truth).T
+    return js.Trial(rows, np.ones(3), truth)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "parameters", "shared"),
+    [
+        ("ula", {"sensors": 5, "inr_db": [0.0, 20.0], "pointing_spread_deg": 5.0}, True),
+        ("ula", {"sensors": 5, "inr_db": [0.0, 20.0], "gain_error": 0.1}, False),
+        (own, {"power": [1.0, 9.0]}, True),
+        (own, {"power": [1.0, 9.0], "drawn": True}, False),
+    ],
+)
+def test_each_trial_is_scored_against_its_own_truth(scenario, parameters, shared, monkeypatch):
+    tasks, call = [], runner._call
+
+    def noting(program, layout, job, indices):
+        tasks.append(type(job.task).__name__)
+        return call(program, layout, job, indices)
+
+    monkeypatch.setattr(runner, "_call", noting)
+    settings = {"trials": 40, "parameters": parameters, "metrics": [by_hand], "progress": False}
+    data = js.sweep(scenario, 30, [delay_and_sum], **settings).data
+    assert_allclose(data.loss, data.by_hand, 1e-9)
+    assert tasks.count("Whitening") == 2 * shared
+
+
+def test_the_trials_program_has_no_decomposition_of_the_truth(monkeypatch):
+    texts, call = {}, runner._call
+
+    def noting(program, layout, job, indices):
+        texts[type(job.task).__name__] = program.call.as_text()
+        return call(program, layout, job, indices)
+
+    monkeypatch.setattr(runner, "_call", noting)
+    js.sweep("ula", 7, [delay_and_sum], trials=2, parameters={"sensors": 5}, progress=False)
+    assert "lapack" in texts["Whitening"] and "lapack" not in texts["_Estimating"]
