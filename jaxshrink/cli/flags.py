@@ -50,9 +50,10 @@ def make_parser() -> argparse.ArgumentParser:
 
     check = command("check", "Check the methods on this device against the CPU.")
     check.add_argument(
-        "--trials", type=int, default=256, help="at each of two points; default: 256"
+        "--trials", type=int, help="in each row; default: 256, or 8,192 a GPU with --full"
     )
     add = check.add_mutually_exclusive_group().add_argument
+    add("--full", action="store_true", help="every kind of job, in batches of a real sweep's width")
     add("--all", action="store_true", help="every method, which takes several minutes")
     add("--methods", nargs="+", metavar="NAME", help="default: a few that stand for the rest")
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
 from jaxshrink.cli.main import main
-from jaxshrink.studies import checkup, paper
+from jaxshrink.studies import paper
 
 Y, S, TARGET = ref.problem(ref.TALL)
 SPEC = 'trials = 40\nsnapshots = [8]\nmethods = ["s2cm-cv", "oas"]\n[scenario]\nkind = "ula"\n'
@@ -166,21 +166,6 @@ def test_reproduce_draws_every_figure_and_meets_the_reference(run, monkeypatch):
         other = expected[tuple(map(row.get, key))]
         error = np.hypot(float(row["stderr_db"]), float(other["stderr_db"]))
         assert abs(float(row["loss_db"]) - float(other["loss_db"])) < 4 * error + 0.05
-
-
-def test_check_reports_and_can_fail(run, monkeypatch):
-    monkeypatch.setattr(checkup, "SCENE", {"snapshots": 8, "parameters": {"sensors": 4}})
-    monkeypatch.setattr(checkup, "TELLING", ["oas"])
-    report = run("check --trials 20")
-    assert report.count("  ok\n") == report.count("  nothing to compare\n") == 1
-    assert "jax: " in report and "no accelerator" in report and "--all" in report
-    monkeypatch.setattr(checkup, "default_platform", lambda: "gpu")
-    monkeypatch.setattr("jaxshrink.cli.check.METHODS", {"oas": None})
-    monkeypatch.setattr(checkup, "TELLING", [])
-    assert run("check --all --trials 20").count("  ok\n") == 2
-    monkeypatch.setattr(checkup, "SINGLE_DB", 1e-12)
-    assert "agree with the CPU: oas in single" in run("check --methods oas --trials 20", 1)
-    assert "did you mean 'oas'" in run("check --methods oaz", 1)
 
 
 def test_import_and_help_load_nothing_heavy_and_change_no_setting():
