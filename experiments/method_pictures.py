@@ -74,23 +74,25 @@ def auto() -> Figure:
 def geometry() -> Figure:
     """As the array departs from its manifold, the trust falls and plain loading takes over."""
     figure, ((losses, trusts),) = panels(1, 2)
-    manifold, errors = js.steering_vector(20, MANIFOLD_DEG), [0.1, 0.3, 1, 3, 10, 30]
+    manifold, errors = js.steering_vector(20, MANIFOLD_DEG), [0.1, 0.3, 1, 3, 10]
 
     def scores(snapshots: Array, steering: Array, truth: Array, signal: Array) -> Array:
         both = js.manifold_cv(snapshots, steering, manifold), js.s2cm_cv(snapshots, steering)
         return jnp.array([*(js.sinr_loss(e.weights, truth, signal) for e in both), both[0].trust])
 
     run = jax.jit(jax.vmap(scores))
-    scenes = (draw(10, gain_error=jnp.asarray(error / 100)) for error in errors)
-    fitted, plain, trust = np.array([run(*t[:3], t.true_steering).mean(0) for t in scenes]).T
-    losses.semilogx(errors, decibels(fitted), "o-", color=ORANGE, label="manifold-cv")
-    losses.semilogx(errors, decibels(plain), "s-", color=BLUE, label="s2cm-cv")
-    trusts.semilogx(errors, trust, "o-", color=ORANGE)
+    for kind, style in ("gain", "-"), ("position", "--"):
+        scenes = (draw(10, **{f"{kind}_error": jnp.asarray(error / 100)}) for error in errors)
+        fitted, plain, trust = np.array([run(*t[:3], t.true_steering).mean(0) for t in scenes]).T
+        label = f"manifold-cv, {kind} errors"
+        losses.semilogx(errors, decibels(fitted), f"o{style}", color=ORANGE, label=label)
+        trusts.semilogx(errors, trust, f"o{style}", color=ORANGE)
+    losses.semilogx(errors, decibels(plain), "s--", color=BLUE, label="s2cm-cv")
     losses.set(ylabel="SINR loss (dB)")
     trusts.set(ylabel="Mean trust", ylim=(0, 1.05))
     for axes in (losses, trusts):
         axes.set_xticks(errors, map(str, errors))
-        axes.set_xlabel("Error of the sensors' gains (%)")
+        axes.set_xlabel("Error (% of the gain, or of a wavelength)")
     losses.legend(fontsize=8)
     return figure
 

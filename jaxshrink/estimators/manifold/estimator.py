@@ -25,9 +25,9 @@ def manifold_cv(
 ) -> Estimate:
     """Shrink towards a covariance that is fitted to the array's responses, as far as that helps.
 
-    The fit is Σ pₖaₖaₖᴴ + σ²I over the manifold's rows. Without a sector, cross-validation weighs
-    the shrinkage towards it against plain loading. With one, the wanted signal may be in the
-    snapshots: the sensors' gains are fitted too, and the weights pass a refined steering vector.
+    The fit is Σ pₖaₖaₖᴴ + σ²I over the manifold's rows. It has a gain for each sensor too. Without
+    a sector, cross-validation weighs the shrinkage towards it against plain loading. With one, the
+    wanted signal may be in the snapshots, and the weights pass a refined steering vector.
     First derivatives in the snapshots, the steering vector and the manifold are exact.
 
     Args:

@@ -5,13 +5,14 @@ geometric mean of two estimates: with each snapshot left out alone, and with its
 the recording. A snapshot with a like one beside it is not truly left out, so only the second counts
 for correlated snapshots, and for forward-backward averaging. L is the number of snapshots.
 
-1. **Towards the fit.** For each quarter, fit a target T to the other three. The candidates are the
-   MVDR weights of S + αT at seven loadings α, each averaged over the four targets. They are
-   averaged with log odds of −L·ln c.
+1. **Towards the fit.** For each quarter, fit two targets T to the other three: one on the manifold
+   as it is, and one with a gain for each sensor. The candidates are the MVDR weights of S + αT for
+   both kinds and seven loadings α, each averaged over the four quarters. They are averaged with log
+   odds of ½·ln α − L·ln c.
 2. **Towards the identity.** The candidates are the weights of S + αI on a grid. Their odds come
    from Gull and MacKay's evidence and leave-one-out, or where only the quarters count, from c
    alone, as −`SHARPNESS`·ln c.
-3. **Trust.** The two results are averaged. The fit's log odds are (L/2)·ln(c₂/c₁) − 1.5, for the
+3. **Trust.** The two results are averaged. The fit's log odds are (L/2)·ln(c₂/c₁) − ½, for the
    costs c₁ and c₂ of steps 1 and 2.
 """
 
@@ -21,6 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import logsumexp
 
 from jaxshrink.core import manifold
 from jaxshrink.core.linalg import mm
@@ -39,10 +41,14 @@ from jaxshrink.tuning.loading import Range
 # a wrong manifold, and the radar recording. Each figure is the most that another value lost there.
 FOLDS = 4  # Three lose 0.2 dB on the line at L = 10 with gain errors.
 FIT_STEPS = 4  # Three lose 0.15 dB in STAP.
+# Four lose 0.2 dB in STAP. With this fit alone, an exact line with heavy tails would lose 0.4 dB.
+STEPS_WITH_GAINS = 6
 FIRST_NOISE = 0.01  # Of the mean power. With 0.1, diffuse noise loses 0.7 dB.
 # T is at the data's scale, so a target that must be diluted further than this adds nothing.
 TOWARDS_FIT = np.logspace(-1, 2, 7)
-PLAIN_PRIOR_LOG_ODDS = 1.5  # With 0, gain errors of 10% lose 0.2 dB.
+# The power of α in the odds. Where the costs tie, the fit is the safer: 0 loses 0.2 dB at L = 10.
+LOADING_PRIOR = 0.5
+PLAIN_PRIOR_LOG_ODDS = 0.5  # With 1.5, correlated snapshots with gain errors lose 0.2 dB.
 # The plain loadings have the log odds 2·(ln evidence − 3·ln ‖w‖²) − κ·L·ln c, for leave-one-out.
 EVIDENCE_WEIGHT = 2.0
 SHORT_WEIGHTS_PRIOR = 3.0  # Near L = N the evidence can favour no loading: 0.1 dB on the radar.
@@ -77,25 +83,34 @@ def cross_validate(given: Snapshots, steering: Array, atoms: Array, persymmetric
 def _towards_fit(
     sample: Sample, atoms: Array, folds: Fold, runs_only: Array, count: Array
 ) -> tuple[_Scored, Array]:
-    """Step 1. Also returns the mean of the four targets (N, N)."""
+    """Step 1. Also returns the same average of the targets (N, N)."""
     (rows, _, look), loadings = sample.ridge, jnp.asarray(TOWARDS_FIT, count.dtype)
 
     def without(fold: Fold) -> tuple[Array, ...]:
         seen = Observed.of(fold.training(rows), sample.data)._replace(length=fold.length)
         start = manifold.start_from_capon(seen, atoms, FIRST_NOISE)
-        fit = manifold.refine(start, seen, atoms, FIT_STEPS)
-        target = Target.of(fit.sources(atoms), fit.noise, seen.rows)
+        fits = (
+            manifold.refine(start, seen, atoms, FIT_STEPS),
+            manifold.refine(start.with_gains(), seen, atoms, STEPS_WITH_GAINS),
+        )
 
-        root = target.matrix(-0.5)  # After it, shrinking towards T is plain loading.
-        whole = Eigen.of_rows(sample, mm(rows, root), mm(root, look))
-        weights = mm(jax.vmap(whole.beamformer)(loadings), root.T)
-        alone = mm(whole.row_powers(loadings), fold.tested)
-        return weights, alone, whole.run_power(fold, loadings), target.matrix()
+        def towards(fitted: tuple[Array, Array]) -> tuple[Array, ...]:
+            target = Target.of(*fitted, seen.rows)
+            root = target.matrix(-0.5)  # After it, shrinking towards T is plain loading.
+            whole = Eigen.of_rows(sample, mm(rows, root), mm(root, look))
+            weights = mm(jax.vmap(whole.beamformer)(loadings), root.T)
+            alone = mm(whole.row_powers(loadings), fold.tested)
+            return weights, alone, whole.run_power(fold, loadings), target.matrix()
 
-    weights, alone, in_runs, target = (field.mean(0) for field in lax.map(without, folds))
+        sources, noises = zip(*((fit.sources(atoms), fit.noise) for fit in fits), strict=True)
+        return lax.map(towards, (jnp.stack(sources), jnp.stack(noises)))
+
+    weights, alone, in_runs, targets = (field.mean(0) for field in lax.map(without, folds))
     costs = _log_costs(FOLDS * alone, FOLDS * in_runs, runs_only)  # Powers add over the quarters.
-    candidates = Candidate.of(weights, loadings / (1 + loadings), fitted=True)
-    return average(_Scored(candidates, costs), -count * costs), target
+    log_odds = LOADING_PRIOR * jnp.log(loadings)[None, :] - count * costs  # (2, 7), as the costs.
+    rho = jnp.tile(loadings / (1 + loadings), len(targets))
+    candidates = _Scored(Candidate.of(jnp.concatenate(weights), rho, fitted=True), costs.ravel())
+    return average(candidates, log_odds.ravel()), average(targets, logsumexp(log_odds, axis=1))
 
 
 def _towards_identity(sample: Sample, folds: Fold, runs_only: Array, count: Array) -> _Scored:
