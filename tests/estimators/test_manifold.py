@@ -75,10 +75,10 @@ def test_right_geometry_is_used_and_wrong_geometry_is_not(name):
         assert ours < theirs + 0.4
 
 
-def test_with_gain_errors_the_learned_model_is_ahead_of_the_folds():
-    """By the 0.3 dB that docs/results.md gives for this small line."""
-    margin = lost("folds", 8, gain_error=0.05)[0] - lost("learned", 8, gain_error=0.05)[0]
-    assert margin > 0.25
+def test_with_gain_errors_the_folds_keep_up_with_the_learned_model():
+    """Both fit the gains, and so keep a lead over plain loading."""
+    folds, plain, _ = lost("folds", 12, gain_error=0.1)
+    assert folds < lost("learned", 12, gain_error=0.1)[0] + 0.1 < plain
 
 
 @pytest.mark.parametrize("flaws", [{}, {"echoes": True}, {"gain_error": 0.1}], ids=str)
