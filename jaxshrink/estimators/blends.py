@@ -1,4 +1,4 @@
-"""What `auto` runs on data that break the paper's assumptions: two averages of beamformers.
+"""What `auto` runs on data that break the paper's assumptions.
 
 **Loadings**, for correlated snapshots. Let c be the output power on held-out runs of the recording:
 the geometric mean of that on quarters and that on halves. One candidate has the loading with the
@@ -9,10 +9,10 @@ fooled by correlation. Its log odds are −3·ln(c₂/c₁), for the costs c₁ 
 snapshots that STE-CV-II has rescaled. Each gets its loading by such an average, the STE with
 sharper odds. If the snapshots show no correlation, c₁ and c₂ are leave-one-out's costs instead,
 since a half or three quarters of a short recording can be too few to null the interferers.
+`tails.py` gives the odds between the two.
 
-The STE assumes that a snapshot's power says nothing of its direction. In speech it does, since the
-loud frames come from elsewhere than the quiet ones. So the STE's log odds are ln N − z, where z is
-that dependence in standard errors, and N is the number of sensors.
+**Geometry**, for heavy tails and a manifold. The snapshots are rescaled as far as those odds say,
+and `manifold_cv` takes them from there.
 """
 
 import dataclasses
@@ -24,18 +24,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
-from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
-from jaxshrink.core.problem import covariance_for_weights
+from jaxshrink.core.linalg import rescale, scaled
+from jaxshrink.core.manifold import unit_atoms
+from jaxshrink.core.problem import covariance_for_weights, sample_covariance
 from jaxshrink.core.rows.folds import Block, equal_folds, folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
+from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
-from jaxshrink.estimators.diagnosis import is_correlated, mean_likeness, row_weights
+from jaxshrink.estimators.diagnosis import is_correlated
 from jaxshrink.estimators.eigen import Eigen
+from jaxshrink.estimators.manifold.trust import cross_validate
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.ste import TylerProblem
+from jaxshrink.estimators.tails import Levelled
 from jaxshrink.tuning import loading, tyler
-from jaxshrink.tuning.coupled import solve_coupled
 from jaxshrink.tuning.criteria import cross_validation
 from jaxshrink.tuning.loading import Range, Ridge
 
@@ -103,16 +104,9 @@ def blend_models(
     """
     given, look, matrix = admit(snapshots, None, steering, target=target)
     data, cuts = folds(given, None if block == RUNS else block, persymmetric)
-    sample, problem = Sample.of(data, look, matrix), TylerProblem.of(data, matrix)
-
-    # Rescale the snapshots by STE-CV-II.
-    criterion, white_look = cross_validation(data.length, cuts), sample.ridge.steering
-    limits = tyler.Limits(tol, max_steps)
-    ste_logit_rho, solution, ste_curve, _ = solve_coupled(
-        criterion, problem.data, white_look, limits, grid=None, refine=True, covariance=None
-    )
-    log_scales, spectrum = solution.point, solution.aux
-    rescaled = Ridge(tyler.weighted(problem.rows, log_scales), spectrum, white_look)
+    sample = Sample.of(data, look, matrix)
+    levelled = Levelled.of(sample, cuts, tyler.Limits(tol, max_steps))
+    solution, log_scales = levelled.solution, levelled.solution.point
 
     # Tune the loading of each model. As one loop, that is compiled once.
     correlated = is_correlated(given, sample.frame)
@@ -121,21 +115,15 @@ def blend_models(
         ridge, exponent = model
         return _tune(sample._replace(ridge=ridge), given, block, persymmetric, exponent, correlated)
 
-    ridges = jax.tree.map(lambda *fields: jnp.stack(fields), sample.ridge, rescaled)
+    ridges = jax.tree.map(lambda *fields: jnp.stack(fields), sample.ridge, levelled.ridge)
     both = lax.map(tune, (ridges, jnp.array([S2CM_EXPONENT, STE_EXPONENT], log_scales.dtype)))
     (s2cm, costs), (ste, _) = (jax.tree.map(lambda field, i=i: field[i], both) for i in (0, 1))
     plain = _s2cm_estimate(sample, s2cm, costs if record else None)
     ste_weights = sample.frame.weights(ste.weights, look)
-    ste_covariance = problem.covariance(log_scales, ste.log_loading)
+    ste_covariance = levelled.problem.covariance(log_scales, ste.log_loading)
     ste_covariance = _at_level_of(plain.covariance, ste_covariance, data)
 
-    # Weigh the two by how far a snapshot's direction depends on its power.
-    powers, rescaled_powers = abs2(sample.ridge.rows).sum(1), abs2(rescaled.rows).sum(1)
-    whitened_powers = powers / jnp.where(rescaled_powers > 0, rescaled_powers, 1)
-    basis = tyler.Balance.of(spectrum, ste_logit_rho).basis
-    dependence = _dependence(basis, whitened_powers, row_weights(data))
-    log_odds = jnp.log(jnp.asarray(data.sensors, dependence.dtype)) - dependence
-    log_odds = jnp.where(jnp.isfinite(ste_weights).all(), log_odds, -jnp.inf)
+    log_odds = jnp.where(jnp.isfinite(ste_weights).all(), levelled.log_odds, -jnp.inf)
     weights, covariance = average_two(
         (plain.weights, plain.covariance), (ste_weights, ste_covariance), log_odds
     )
@@ -143,13 +131,37 @@ def blend_models(
     share = sigmoid(log_odds)
     rho, curve = jax.tree.map(
         lambda *two: jnp.where(share > 0.5, *two),
-        (sigmoid(ste.log_loading), ste_curve if record else None),
+        (sigmoid(ste.log_loading), levelled.curve if record else None),
         (plain.rho, plain.curve),
     )
     status = finite_status(weights, jnp.where(share > 0, solution.status, plain.status))
     covariance = _with_weights(plain, weights, covariance, sample).covariance
     steps, residual = solution.steps, solution.residual
     return Blend(weights, covariance, rho, steps, residual, status, curve, share=share)
+
+
+def blend_geometry(
+    snapshots: Data,
+    steering: Array,
+    manifold: Array,
+    *,
+    persymmetric: bool = False,
+    tol: Any = None,
+    max_steps: Any = tyler.MAX_STEPS,
+) -> Blend:
+    """`manifold_cv` of snapshots that are each divided by a power of their texture.
+
+    That power is the `share`. The covariance has the level of the snapshots as they were given.
+    """
+    given, look, responses, _ = admit_geometry(snapshots, None, steering, manifold, None)
+    data, cuts = folds(given, None, persymmetric)
+    levelled = Levelled.of(Sample.of(data, look), cuts, tyler.Limits(tol, max_steps))
+    share = sigmoid(levelled.log_odds)
+    textures = jnp.nan_to_num(levelled.textures[:: 1 + persymmetric], nan=1)
+    rows = rescale(given.rows, textures[:, None] ** (share / 2))
+    estimate = cross_validate(given._replace(rows=rows), look, unit_atoms(responses), persymmetric)
+    covariance = _at_level_of(sample_covariance(data), estimate.covariance, data)
+    return Blend(**vars(estimate) | {"covariance": covariance, "share": share})
 
 
 def _tune(
@@ -210,25 +222,3 @@ def _at_level_of(model: Array, covariance: Array, data: Snapshots) -> Array:
     """`covariance`, scaled to the trace that `model` has over the live channels."""
     wanted, own = (jnp.diagonal(x).real.mean(where=data.channels) for x in (model, covariance))
     return scaled(rescale(covariance, own), wanted)
-
-
-def _dependence(basis: Array, powers: Array, weights: Array) -> Array:
-    """z: by how many standard errors snapshots of like power have like directions.
-
-    The statistic is Σ rₗrₘ|Hₗₘ|² over l ≠ m, for the hat matrix H = `basis`·`basis`ᴴ and the
-    standardised log `powers` r. For independent directions in n dimensions, |Hₗₘ|² is a Beta
-    variable, which gives the statistic's mean and variance. `weights` are `row_weights`.
-    """
-    count, logs = weights.sum(), jnp.log(jnp.where(powers > 0, powers, 1))
-    scores = logs - mm(weights, logs) / count
-    scores /= jnp.sqrt(mm(weights, scores**2) / count)
-    diagonal = abs2(basis).sum(1) ** 2
-    all_pairs = abs2(mm(adjoint(basis), scaled(basis, scores[:, None]))).sum()
-    statistic = all_pairs - (scores**2 * diagonal).sum()
-
-    likeness = mean_likeness(basis, count)
-    dimensions = diagonal.sum() / count / likeness
-    beta_shape = 1 if jnp.iscomplexobj(basis) else 0.5  # Half the real numbers in a coordinate.
-    variance_of_a_pair = likeness**2 * (dimensions - 1) / (beta_shape * dimensions + 1)
-    mean, variance = -count * likeness, 2 * count * (count - 1) * variance_of_a_pair
-    return jnp.nan_to_num((statistic - mean) / jnp.sqrt(variance))

@@ -91,6 +91,25 @@ def test_loud_snapshots_from_their_own_direction_are_not_levelled():
     assert losses[0] > losses[1] - 0.2 > losses[2] + 1
 
 
+def test_spiky_clutter_in_steady_noise_is_not_levelled_and_impulses_are():
+    """The STE loses several dB on the first, and the sample covariance on the second."""
+    rng, clean = np.random.default_rng(0), ref.draws(js.scenarios.ula, 40, 150)
+    noise = ref.normal(rng, clean.snapshots.shape)
+    paths = np.asarray(clean.factor[0, :9]).conj()
+    textures = rng.gamma(0.2, 5, (150, 40, 1))
+    clutter = ref.normal(rng, (150, 40, 9)) * textures**0.5 @ paths + noise
+    impulses = clean.snapshots + 100 * noise * (rng.random((150, 40, 1)) < 0.1)
+    for rows, better, worse in (
+        (clutter, js.s2cm_cv, js.ste_cv2),
+        (impulses, js.ste_cv2, js.s2cm_cv),
+    ):
+        trials = clean._replace(snapshots=rows)
+        best, other = (
+            ref.mean_loss_db(jax.vmap(f)(*trials[:2]).weights, trials) for f in (better, worse)
+        )
+        assert loss_db(trials)[0] > best - 0.5 > other + 1
+
+
 def test_held_out_powers_equal_refitting():
     y, s, _ = ref.problem(12)
     data, look = admit(y, None, s)

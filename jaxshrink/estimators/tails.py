@@ -1,0 +1,138 @@
+"""Whether to level heavy-tailed snapshots, as Tyler's estimator does, before beamforming.
+
+MVDR is a regression: it predicts the look's output from the other channels. A regression should
+weigh each snapshot by one over the variance of its residual, which is the beamformer's output.
+So levelling is right if a loud snapshot has a loud output too, as when a texture scales everything.
+It is wrong if only what is nulled anyway is loud, as with spiky clutter in steady noise.
+
+1. **Evidence.** The log odds for levelling are the gain in Gull and MacKay's log evidence, when the
+   variance of each output follows its snapshot's power in place of being constant.
+2. **Bursts.** In speech that gain is large, and yet levelling loses. The loud frames come from
+   elsewhere than the quiet ones, and it is they that must be nulled. So levelling is ruled out as
+   far as a snapshot's direction depends on its power, and the loud ones pass for a source: they
+   follow one another, or point the same way. Impulses in the noise do neither.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import log_sigmoid, sigmoid
+
+from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
+from jaxshrink.core.rows.folds import Runs
+from jaxshrink.estimators.diagnosis import mean_likeness, row_weights
+from jaxshrink.estimators.eigen import Eigen
+from jaxshrink.estimators.s2cm import Sample
+from jaxshrink.estimators.ste import TylerProblem
+from jaxshrink.tuning import tyler
+from jaxshrink.tuning.coupled import solve_coupled
+from jaxshrink.tuning.criteria import cross_validation
+from jaxshrink.tuning.fixed_point import FixedPoint
+from jaxshrink.tuning.loading import Range, Ridge
+
+# Tuned on lines and STAP with textures on the clutter or on everything, and with impulses, for L
+# from 12 to 80. Each figure is the most that another value lost there.
+PRIOR_LOG_ODDS = 0.5  # For levelling. With 0, inverse-Gamma textures lose 0.05 dB at L = 12.
+# Each sign of a source has the log odds slope·(x − middle). For persistence, x is the serial
+# correlation of the log power in standard errors, which is about 6 in speech. With a middle of 1.5,
+# impulses lose 0.6 dB.
+_PERSISTENCE_SLOPE, _PERSISTENCE_MIDDLE = 3.0, 2.0
+# For alignment, x is 0 by chance and 1 for loud snapshots from one direction. With a middle of 0.1,
+# impulses lose 4 dB. With 0.4, two intermittent sources lose 0.5 dB.
+_ALIGNMENT_SLOPE, _ALIGNMENT_MIDDLE = 30.0, 0.2
+
+
+class Levelled(NamedTuple):
+    """A sample after STE-CV-II has rescaled its snapshots.
+
+    Attributes:
+        problem: the STE's.
+        solution: its fixed point, whose `point` has the logs of the snapshots' weights.
+        curve: its cost on the grid.
+        ridge: the rescaled rows, in the place of the sample's.
+        textures: (L,) the power that each snapshot was divided by, up to a common factor.
+        log_odds: () that the rescaled rows give the better beamformer.
+    """
+
+    problem: TylerProblem
+    solution: FixedPoint
+    curve: Array
+    ridge: Ridge
+    textures: Array
+    log_odds: Array
+
+    @classmethod
+    def of(cls, sample: Sample, cuts: tuple[Runs, ...], limits: tyler.Limits) -> "Levelled":
+        data, look = sample.data, sample.ridge.steering
+        problem, cost = TylerProblem.of(data, sample.target), cross_validation(data.length, cuts)
+        logit_rho, solution, curve, _ = solve_coupled(
+            cost, problem.data, look, limits, grid=None, refine=True, covariance=None
+        )
+        ridge = Ridge(tyler.weighted(problem.rows, solution.point), solution.aux, look)
+        before, after = abs2(sample.ridge.rows).sum(1), abs2(ridge.rows).sum(1)
+        textures = jnp.where(before > 0, before / jnp.where(after > 0, after, 1), 1)
+
+        weights, logs = row_weights(data), jnp.log(textures)
+        # The last term is the change of variables, from the rescaled outputs to the plain ones.
+        gain = _log_evidence(sample._replace(ridge=ridge)) - _log_evidence(sample)
+        gain = (gain - mm(weights, logs)) / (1 if jnp.iscomplexobj(ridge.rows) else 2)
+        for_levelling = PRIOR_LOG_ODDS + gain
+        basis = tyler.Balance.of(ridge.spectrum, logit_rho).basis
+        bursts = _chance_of_bursts(sample, basis, logs, weights)
+        log_share = log_sigmoid(for_levelling) + jnp.log1p(-bursts)
+        log_odds = log_share - jnp.log(sigmoid(-for_levelling) + sigmoid(for_levelling) * bursts)
+        log_odds = jnp.nan_to_num(log_odds, nan=-jnp.inf, neginf=-jnp.inf)  # NaN: the STE failed.
+        return cls(problem, solution, curve, ridge, textures, log_odds)
+
+
+def _log_evidence(sample: Sample) -> Array:
+    """At the best loading, up to a constant, and as if the snapshots were complex."""
+    eigen = Eigen.of(sample)
+    loadings = jnp.exp(Range().points(eigen.values, counts=eigen.counts))
+    count, floor = eigen.snapshots, float(jnp.finfo(loadings.dtype).tiny)
+    return -count * jax.vmap(lambda x: eigen.at(x).neg_log_evidence(count, floor))(loadings).min()
+
+
+def _chance_of_bursts(sample: Sample, basis: Array, logs: Array, weights: Array) -> Array:
+    """Step 2, from the `logs` (L,) of the textures, the STE's `basis` and the `row_weights`."""
+    count, sensors = weights.sum(), jnp.asarray(sample.data.sensors, weights.dtype)
+    scores = logs - mm(weights, logs) / count
+    scores = jnp.where(weights > 0, scores / jnp.sqrt(mm(weights, scores**2) / count), 0)
+    following = scores.at[sample.data.kept.following()].get(mode="fill", fill_value=0)
+    persistence = jnp.nan_to_num(mm(weights, scores * following) / jnp.sqrt(count))
+    unit = rescale(basis, jnp.sqrt(jnp.where(weights > 0, abs2(basis).sum(1), 1))[:, None])
+    loud, usual = (_alignment(unit, weights * x) for x in (jnp.maximum(scores, 0) ** 2, 1))
+    alignment = jnp.nan_to_num((loud - usual) / (1 - usual), posinf=0, neginf=0)
+    fleeting = sigmoid(_PERSISTENCE_SLOPE * (_PERSISTENCE_MIDDLE - persistence))
+    scattered = sigmoid(_ALIGNMENT_SLOPE * (_ALIGNMENT_MIDDLE - alignment))
+    # With more sensors levelling gains more, so it takes a clearer dependence to rule it out.
+    dependent = sigmoid(_dependence(basis, scores, count) - jnp.log(sensors))
+    return dependent * (1 - fleeting * scattered)
+
+
+def _alignment(unit: Array, shares: Array) -> Array:
+    """The mean of |uₗᴴuₘ|² over l ≠ m for `unit` rows, each pair weighted by its two `shares`."""
+    own = (shares**2).sum()
+    pairs = abs2(mm(adjoint(unit), scaled(unit, shares[:, None]))).sum() - own
+    return jnp.where(jnp.count_nonzero(shares) > 1, pairs / (shares.sum() ** 2 - own), jnp.nan)
+
+
+def _dependence(basis: Array, scores: Array, count: Array) -> Array:
+    """By how many standard errors `count` snapshots of like power have like directions.
+
+    The statistic is Σ rₗrₘ|Hₗₘ|² over l ≠ m, for the hat matrix H = `basis`·`basis`ᴴ and the
+    standardised log powers r in `scores`. For independent directions in n dimensions, |Hₗₘ|² is a
+    Beta variable, which gives the statistic's mean and variance.
+    """
+    diagonal = abs2(basis).sum(1) ** 2
+    all_pairs = abs2(mm(adjoint(basis), scaled(basis, scores[:, None]))).sum()
+    statistic = all_pairs - (scores**2 * diagonal).sum()
+
+    likeness = mean_likeness(basis, count)
+    dimensions = diagonal.sum() / count / likeness
+    beta_shape = 1 if jnp.iscomplexobj(basis) else 0.5  # Half the real numbers in a coordinate.
+    variance_of_a_pair = likeness**2 * (dimensions - 1) / (beta_shape * dimensions + 1)
+    mean, variance = -count * likeness, 2 * count * (count - 1) * variance_of_a_pair
+    return jnp.nan_to_num((statistic - mean) / jnp.sqrt(variance))
