@@ -191,7 +191,8 @@ def test_gu_leshem_rebuilds_the_interference_and_corrects_the_steering():
         5 * ref.normal(rng, (ref.TALL, 2)) @ paths + ref.normal(rng, (ref.TALL, N)),
         np.ones(N) + 0j,
     )
-    estimate, inverse = masked(base.gu_leshem, y, s, manifold, sector), np.linalg.inv(ref.sample(y))
+    estimate = masked(base.gu_leshem, y, s, manifold, sector, points=1)
+    inverse = np.linalg.inv(ref.sample(y))
     rebuilt = (
         sum(np.outer(a, a.conj()) / form(inverse, a) for a in manifold[~sector]) * N / len(angles)
     )
@@ -207,3 +208,26 @@ def test_gu_leshem_rebuilds_the_interference_and_corrects_the_steering():
     )
     assert ref.gap(estimate.steering, b * N**0.5 / np.linalg.norm(b)) < 1e-4
     assert ref.gap(estimate.steering, s) > 0.01
+
+
+def test_gu_leshem_integrates_over_peaks_that_are_narrower_than_the_manifolds_spacing():
+    def line(sines):
+        return np.exp(1j * np.pi * np.outer(sines, range(N)))
+
+    rng = np.random.default_rng(0)
+    coarse, fine = (line((2 * np.arange(rows) + 1) / rows - 1) for rows in (8 * N, 2**16))
+    y = 30 * ref.normal(rng, (ref.TALL, 2)) @ line([-0.43, 0.995]) + ref.normal(rng, (ref.TALL, N))
+    inverse = np.linalg.inv(ref.sample(y))
+
+    def miss(manifold, summed):
+        """The largest error in any direction's power, against a plain sum over these rows."""
+        powers = N / len(summed) / np.vecdot(summed, summed @ inverse.T).real
+        expected = (summed.T * powers) @ summed.conj()
+        covariance = base.gu_leshem(y, np.ones(N) + 0j, manifold).covariance
+        return abs(np.linalg.eigvals(np.linalg.solve(expected, covariance)) - 1).max()
+
+    phases = np.exp(2j * np.pi * rng.random((len(coarse), 1)))
+    assert miss(np.pad(coarse * phases, ((0, 5), (0, 0))), fine) < 0.05
+    # Rows in no order are summed, and that is far from the integral.
+    shuffled = np.pad(rng.permutation(coarse), ((0, 5), (0, 0)))
+    assert miss(shuffled, coarse) < 0.05 and miss(shuffled, fine) > 0.5
