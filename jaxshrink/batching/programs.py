@@ -20,7 +20,7 @@ from jaxshrink.batching import traces
 from jaxshrink.batching.layout import Layout
 from jaxshrink.core import cusolver
 from jaxshrink.plumbing.arguments import name_of
-from jaxshrink.plumbing.tracing import Trace, warn_of_frozen_draws
+from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import users_parts
 
 Task = Callable[[Any, Any], Any]
@@ -117,9 +117,9 @@ def compiled(
         return Trace.now(function, *arguments)
 
     if identity not in traced:
-        traced[identity] = trace_now()
-        if (traced[identity], inputs) not in _programs:
-            warn_of_frozen_draws(traced[identity], trace_now(), map(name_of, theirs))
+        if (trace := trace_now(), inputs) not in _programs:
+            refuse_frozen_draws(trace, trace_now, map(name_of, theirs))
+        traced[identity] = trace
     trace = traced[identity]
 
     def run_batches(*arguments: Any) -> Any:  # JAX's logs show this name, as for our own programs.

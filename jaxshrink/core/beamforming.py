@@ -1,15 +1,38 @@
 """The MVDR beamformer and the measures of its quality."""
 
+from contextlib import suppress
+from typing import Any
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, solve, whitener
+from jaxshrink.core.arrays.plain import is_wide
+from jaxshrink.core.arrays.pure import plain_arguments, pure, with_methods_of
+from jaxshrink.core.linalg import (
+    abs2,
+    adjoint,
+    epsilon,
+    is_single,
+    loaded_whitener,
+    mm,
+    peak,
+    rescale,
+    solve,
+    whitener,
+)
+from jaxshrink.core.precision import can_widen
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import promote
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
+from jaxshrink.plumbing.notices import warn
+
+# The most `_round_off` that a score can bear, and that weights can, times √N. Up to there, on lines
+# of 8 to 64 sensors, a loss is right to 0.1 dB, and the weights lose about 0.2 dB.
+_IN_A_SCORE, _IN_WEIGHTS = 0.03, 0.6
 
 
 def _check(covariance: Array, **vectors: Array) -> None:
@@ -18,6 +41,12 @@ def _check(covariance: Array, **vectors: Array) -> None:
     for name, vector in vectors.items():
         if vector.shape != covariance.shape[:1]:
             raise ValueError(f"{name} must have shape {covariance.shape[:1]}, not {vector.shape}")
+
+
+def _round_off(matrix: Array, vector: Array) -> Array:
+    """By what share of itself the rounding of M's entries can move vᴴMv."""
+    power = mm(vector.conj(), mm(matrix, vector)).real
+    return epsilon(matrix) * mm(abs2(vector), abs(jnp.diagonal(matrix))) / abs(power)
 
 
 @pure
@@ -29,36 +58,74 @@ def mvdr_weights(covariance: ArrayLike, steering: ArrayLike) -> Array:
         steering: (N,) s.
 
     Returns:
-        (N,) weights.
+        (N,) weights. They are NaN if R is in single precision and its noise is lost to rounding,
+        as it is under interference of about 50 dB.
 
     >>> js.mvdr_weights(jnp.diag(jnp.array([1.0, 3.0])), jnp.ones(2)).tolist()
     [0.75, 0.25]
     """
     matrix, vector = promote(covariance, steering)
     _check(matrix, steering=vector)
-    direction = solve(rescale(matrix, peak(matrix)), rescale(vector, peak(vector)))
-    return distortionless(direction, vector)
+    matrix = rescale(matrix, peak(matrix))
+    direction = solve(matrix, rescale(vector, peak(vector)))
+    lost = is_single(matrix) and _round_off(matrix, direction) > _IN_WEIGHTS / len(vector) ** 0.5
+    return distortionless(jnp.where(lost, jnp.nan, direction), vector)
 
 
-@pure
-def sinr_loss(weights: ArrayLike, covariance: ArrayLike, steering: ArrayLike) -> Array:
+def sinr_loss(
+    weights: ArrayLike, covariance: ArrayLike | Trial, steering: ArrayLike | None = None
+) -> Array:
     """The output SINR as a share of the best possible: |wᴴs|² / (wᴴRw · sᴴR⁻¹s), in (0, 1].
 
     Args:
         weights: (N,) w, at any scale.
-        covariance: (N, N) the true covariance R of interference and noise.
-        steering: (N,) the signal's true steering vector s.
+        covariance: (N, N) the true covariance R of interference and noise. Or a `Trial`, which is
+            scored as a sweep does: through its `factor`, `true_steering` and `best_sinr`.
+        steering: (N,) the signal's true steering vector s. A `Trial` has its own.
 
     Returns:
-        The linear loss, a scalar.
+        The linear loss, a scalar. It is NaN if the noise in R is lost to rounding, as it is in
+        single precision under interference of about 45 dB. A trial's factor holds twice as many dB.
 
     >>> round(float(js.sinr_loss(jnp.array([1.0, 0.0]), jnp.eye(2), jnp.ones(2))), 6)
     0.5
+    >>> trial = js.scenarios.ula(jax.random.key(0), 40, inr_db=60.0)
+    >>> bool(js.sinr_loss(js.s2cm_cv(trial.snapshots, trial.steering).weights, trial) > 0.5)
+    True
     """
-    w, r, s = (rescale(array, peak(array)) for array in promote(weights, covariance, steering))
-    _check(r, weights=w, steering=s)
-    power, best = mm(w.conj(), mm(r, w)).real, mm(s.conj(), solve(r, s)).real
-    return abs2(mm(w.conj(), s)) / (power * best)
+    given = plain_arguments({"weights": weights, "covariance": covariance, "steering": steering})
+    matrix, look = given["covariance"], given["steering"]
+    if is_wide(matrix) and look is not None and not (can_widen() or jax.config.jax_enable_x64):
+        with suppress(np.linalg.LinAlgError):  # JAX is about to round it, which a factor survives.
+            factor = np.linalg.cholesky(matrix / abs(matrix).max(), upper=True)
+            given |= {"covariance": Trial(None, look, matrix, factor=factor), "steering": None}
+    loss = _sinr_loss(**given)
+    if (
+        not isinstance(loss, jax.core.Tracer)
+        and np.isnan(loss)
+        and np.isfinite(given["weights"]).all()
+    ):
+        warn(
+            "the loss is NaN. If the covariance is sound, its noise is lost to the rounding of its "
+            "precision; give it in double precision, or give a js.Trial that has its factor"
+        )
+    return loss
+
+
+@pure
+def _sinr_loss(weights: ArrayLike, covariance: Any, steering: Any = None) -> Array:
+    if isinstance(covariance, Trial) == (steering is not None):
+        raise ValueError(
+            "give the weights with a covariance and a steering vector, or with a Trial"
+        )
+    trial = covariance if steering is None else Trial(None, steering, covariance)
+    w, matrix, look, factor = promote(weights, trial.covariance, true_steering(trial), trial.factor)
+    _check(matrix, weights=w, steering=look)
+    look = rescale(look, peak(look)) if trial.best_sinr is None else look
+    return trial_loss(w, trial._replace(covariance=matrix, true_steering=look, factor=factor))
+
+
+sinr_loss = with_methods_of(_sinr_loss, sinr_loss)
 
 
 @pure
@@ -128,6 +195,7 @@ def _scaled_sinr(weights: Array, trial: Trial) -> Array:
     if trial.factor is None:
         matrix = rescale(trial.covariance, peak(trial.covariance))
         power = mm(weights.conj(), mm(matrix, weights)).real
+        power = jnp.where(_round_off(matrix, weights) > _IN_A_SCORE, jnp.nan, power)
     else:
         power = abs2(mm(rescale(trial.factor, _amplitude(trial)), weights)).sum()
     return abs2(mm(weights.conj(), true_steering(trial))) / power
@@ -136,12 +204,20 @@ def _scaled_sinr(weights: Array, trial: Trial) -> Array:
 def _scaled_optimum(trial: Trial, white: Array | None) -> Array:
     if trial.best_sinr is not None:
         return trial.best_sinr * _amplitude(trial) ** 2
-    return abs2(mm(true_whitener(trial) if white is None else white, true_steering(trial))).sum()
+    white = true_whitener(trial) if white is None else white
+    image = mm(white, true_steering(trial))
+    if trial.factor is not None:
+        return abs2(image).sum()
+    best, matrix = mm(adjoint(white), image), rescale(trial.covariance, peak(trial.covariance))
+    lost = _round_off(matrix, rescale(best, peak(best))) > _IN_A_SCORE
+    return jnp.where(lost, jnp.nan, abs2(image).sum())
 
 
 def true_whitener(trial: Trial) -> Array:
     """A W with ‖Ws‖² = sᴴR⁻¹s for every s."""
     if trial.factor is None:
         return adjoint(whitener(rescale(trial.covariance, peak(trial.covariance))))
-    spectrum = decompose(rescale(trial.factor, _amplitude(trial)))
-    return rescale(adjoint(spectrum.right), jnp.sqrt(spectrum.values)[:, None])
+    factor = rescale(trial.factor, _amplitude(trial))
+    _, values, vectors, _ = decompose(factor)
+    known = rescale(vectors, jnp.sqrt(values)[None, :])
+    return adjoint(loaded_whitener(factor, jnp.zeros_like(values[0]), known))

@@ -1,5 +1,7 @@
 """Steering vectors."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxshrink.core.linalg import mm
 from jaxshrink.core.rows.snapshots import promote
 
 _SYMMETRY = 1e-3  # Loose enough for phases computed in single precision, or read from text.
+_FAR = 100  # Apertures from the origin, where single precision has lost two of its seven digits.
 
 
 def steering_vector(
@@ -34,30 +37,43 @@ def steering_vector(
             line at any wavelength. The three broadcast together.
 
     Returns:
-        (..., N) complex vectors with ‖s‖² = N.
+        (..., N) complex vectors with ‖s‖² = N, in JAX's precision. The phases of positions from
+        NumPy are found in double precision, so map coordinates will do. That is impossible for
+        traced angles in single precision, and an origin far from the array then moves to sensor 0.
 
     >>> np.angle(js.steering_vector(3, 30.0), deg=True).round().tolist()[:2]
     [0.0, 90.0]
     """
     if isinstance(positions, int | np.integer):  # These positions are in wavelengths already.
-        positions, wavelength = jnp.arange(positions) / 2, jnp.ones_like(jnp.asarray(wavelength))
-    given = (positions, azimuth_deg, elevation_deg, wavelength)
-    return _plane_waves(*map(jnp.asarray, given))
+        positions, wavelength = np.arange(positions) / 2, np.ones(jnp.asarray(wavelength).shape)
+    given = positions, azimuth_deg, elevation_deg, wavelength
+    in_jax = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(positions))
+    if not (in_jax or jax.config.values["jax_enable_x64"]):
+        places, *rest = given
+        places = np.asarray(places, float)
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(rest)):
+            return jnp.asarray(_plane_waves(np, places, *(np.asarray(x, float) for x in rest)))
+        if places.ndim and abs(places[0]).max() > _FAR * np.ptp(places, axis=0).max() > 0:
+            given = places - places[0], *given[1:]
+    return _jitted(*map(jnp.asarray, given))
 
 
-@jax.jit
-def _plane_waves(*given: Array) -> Array:
-    places, *rest = promote(*given)
+_jitted = jax.jit(lambda *given: _plane_waves(jnp, *promote(*given)))
+
+
+def _plane_waves(xp: Any, places: Any, *rest: Any) -> Any:
+    """For the arrays of `xp`, which is NumPy or JAX's."""
     places = places[:, None] if places.ndim == 1 else places
     if places.ndim != 2 or places.shape[1] > 3:
         raise ValueError(f"positions must be an int, (N,), (N, 2) or (N, 3), not {places.shape}")
-    azimuth, elevation, length = jnp.broadcast_arrays(*rest)
-    azimuth, elevation = jnp.deg2rad(azimuth), jnp.deg2rad(elevation)
-    level = jnp.cos(elevation)
-    towards = jnp.stack(
-        [jnp.sin(azimuth) * level, jnp.cos(azimuth) * level, jnp.sin(elevation)], -1
+    azimuth, elevation, length = xp.broadcast_arrays(*rest)
+    azimuth, elevation = xp.deg2rad(azimuth), xp.deg2rad(elevation)
+    level = xp.cos(elevation)
+    towards = xp.stack([xp.sin(azimuth) * level, xp.cos(azimuth) * level, xp.sin(elevation)], -1)
+    product = mm if xp is jnp else np.matmul
+    return xp.exp(
+        2j * np.pi * product(towards[..., : places.shape[1]] / length[..., None], places.T)
     )
-    return jnp.exp(2j * jnp.pi * mm(towards[..., : places.shape[1]] / length[..., None], places.T))
 
 
 def check_persymmetric(steering: np.ndarray, target: np.ndarray | None) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.experimental
+import jax.extend.core
 
 from jaxshrink.plumbing.notices import warn
 
@@ -14,6 +15,14 @@ def double_precision(enabled: bool) -> AbstractContextManager[Any]:
     """A context, local to the thread, in which JAX's default types are 64-bit or 32-bit."""
     home: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # It moved in JAX 0.8.
     return home.enable_x64(enabled)
+
+
+def can_widen() -> bool:
+    """Whether JAX is in single precision, and no `jit`, `vmap` or `grad` holds the caller to it."""
+    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
+    here = home.get_opaque_trace_state(None)
+    with jax.core.eval_context():
+        return not jax.config.values["jax_enable_x64"] and here == home.get_opaque_trace_state(None)
 
 
 def with_doubles_inside(function: Callable[[Any], Any]) -> Callable[[Any], Any]:

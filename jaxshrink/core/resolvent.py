@@ -191,8 +191,8 @@ def _basis(rows: Rows, spectrum: Spectrum, alpha: Scalar, dual: bool) -> tuple[B
 
 
 def smooth_basis(rows: Rows, spectrum: Spectrum, alpha: Scalar) -> Basis:
-    """The differentiable B with BBᴴ = H, or I − H where `spectrum.dual`."""
-    return in_its_form(spectrum.dual, lambda dual: _basis(rows, spectrum, alpha, dual)[0])
+    """The differentiable B with BBᴴ = H, or I − H where `spectrum.smooth_dual`."""
+    return in_its_form(spectrum.smooth_dual, lambda dual: _basis(rows, spectrum, alpha, dual)[0])
 
 
 def _solve(rows: Rows, spectrum: Spectrum, alpha: Scalar, dual: bool, vector: Array) -> Array:
@@ -235,7 +235,7 @@ def smooth(rows: Rows, spectrum: Spectrum, steering: Vector) -> Resolvent:
         )
 
     def at(alpha: Scalar) -> Solved:
-        return in_its_form(spectrum.dual, partial(in_form, alpha))
+        return in_its_form(spectrum.smooth_dual, partial(in_form, alpha))
 
     def through(matrix: Array) -> Callable[[Scalar], Array]:
         return lambda alpha: mm(matrix, at(alpha).direction)

@@ -83,6 +83,11 @@ class Spectrum(NamedTuple):
             return self.wide
         return (self.length < len(self.right)) & (self.rank >= self.length)
 
+    @property
+    def smooth_dual(self) -> bool | Flag:
+        """`dual` for derivatives, whose work a traced value doubles."""
+        return self.wide if isinstance(self.kept, FirstRows) and self.kept.unlikely else self.dual
+
 
 def decompose(
     rows: Rows, kept: Kept | None = None, near: tuple[Spectrum, Flag] | None = None

@@ -24,7 +24,7 @@ from jaxshrink.core.problem import Frame, unit_rows
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.tuning.loading import loading_for_freedom
-from jaxshrink.tuning.tyler import Balance, live_rows, without_silence
+from jaxshrink.tuning.tyler import Balance, live_rows
 
 FEWEST_SNAPSHOTS = 8  # Below this neither statistic is near its law, so neither test runs.
 # The z² that independent data pass once in 8,000, from the exponential and χ² laws.
@@ -98,7 +98,7 @@ def is_correlated(data: Snapshots, frame: Frame) -> Array:
 
 def row_weights(data: Snapshots) -> Array:
     """(L,) how many snapshots each row counts for: 1, or its weight, and 0 for a row of zeros."""
-    return live_rows(data.rows).astype(data.rows.real.dtype) * without_silence(data).kept.floored
+    return live_rows(data.rows).astype(data.rows.real.dtype) * data.kept.floored
 
 
 def mean_likeness(basis: Array, count: Array) -> Array:

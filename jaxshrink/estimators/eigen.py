@@ -6,18 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.core.resolvent import Eigenbasis
 from jaxshrink.core.rows.folds import Fold
 from jaxshrink.core.rows.weights import between_integers, mode_counts
-from jaxshrink.core.spectrum import Spectrum, decompose, tracked_values
+from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.held_out.alone import powers_by_modes, weighted_powers
-from jaxshrink.tuning.implicit import computed_as
 from jaxshrink.tuning.loading import Ridge
-from jaxshrink.tuning.tyler import live_rows
 
 # Standard errors by which a noise level from few eigenvalues is doubted: the usual 2σ bound.
 _NOISE_STANDARD_ERRORS = 2.0
@@ -28,7 +26,7 @@ _TIE = 100  # Eigenvalues within this many epsilons of each other tie, and do no
 class Eigen(NamedTuple):
     """S as n modes: its eigenvectors in rising order, and then the whole null space as one more.
 
-    The first derivatives in the snapshots hold where no two nonzero eigenvalues tie.
+    The derivatives in the snapshots hold where no two nonzero eigenvalues tie.
 
     With weights, S is read as that of its effective count of snapshots, which span no more than so
     many directions. The weaker modes join the null space, the one at the border in part: its count
@@ -56,7 +54,7 @@ class Eigen(NamedTuple):
         if spectrum.weights is None:
             counts = jnp.append(spectrum.values > 0, sample.data.sensors - spectrum.rank)
         else:
-            counts = mode_counts(spectrum.values, spectrum.weights.times(live_rows(rows)).count)
+            counts = mode_counts(spectrum.values, spectrum.weights.count)
             lengths = jnp.sqrt(jnp.where(counts > 0, counts, 1)) * (counts > 0)
             vectors = vectors * lengths[None, :]
             counts = jnp.append(counts, sample.data.sensors - counts.sum())
@@ -92,13 +90,12 @@ class Eigen(NamedTuple):
 
     @property
     def snapshots(self) -> Array:
-        """L as a float. Rows of zeros do not count, unless the rows stand in for a covariance."""
-        rows, length = self.sample.ridge.rows, self.sample.data.length
-        if (weights := self.sample.ridge.spectrum.weights) is not None:
-            count = weights.times(live_rows(rows)).count  # Below N it must rise as the rank does.
-            return jnp.where(count < self.sample.data.sensors, between_integers(abs, count), count)
-        count = jnp.where(length > len(rows), length, live_rows(rows).sum())
-        return jnp.asarray(count, self.values.dtype)
+        """L as a float."""
+        count = jnp.asarray(self.sample.data.length, self.values.dtype)
+        if not self.weighted:
+            return count
+        # Below N it must rise as the rank does.
+        return jnp.where(count < self.sample.data.sensors, between_integers(abs, count), count)
 
     def noise_level(self) -> Array:
         """σ², from the most eigenvalues that can be set aside as each too large to be noise.
@@ -196,21 +193,29 @@ class Eigen(NamedTuple):
 
 
 def tracked(rows: Array, spectrum: Spectrum) -> tuple[Array, Array]:
-    """The eigenvalues of AᴴA and the eigenvectors of the nonzero ones, with first derivatives."""
-    given, live = (rows, spectrum), spectrum.values > 0
-    values = computed_as(lambda args: tracked_values(*args), spectrum.values, given)
-    return values, computed_as(_tracked_vectors, spectrum.right * live[None, :], given)
+    """The eigenvalues of AᴴA and the eigenvectors of the nonzero ones, with their derivatives."""
+    values, vectors = _eigenpairs(rows, spectrum.values, spectrum.right)
+    live = spectrum.values > 0
+    if spectrum.weights is None:  # A weight that rises from 0 raises the zero eigenvalues too.
+        values = jnp.where(live, values, 0)
+    return values, vectors * live[None, :]
 
 
-def _tracked_vectors(args: tuple[Array, Spectrum]) -> Array:
-    """The eigenvectors of nonzero eigenvalues, to first order in a change of the rows."""
-    rows, (_, values, right, _) = args[0], lax.stop_gradient(args[1])
-    live = values > 0
-    vectors = right * live[None, :]
-    image = mm(adjoint(rows), mm(rows, vectors))
-    change = image - lax.stop_gradient(image)
-    inside = mm(adjoint(vectors), change)
-    gaps = values[None, :] - values[:, None]
-    turn = inside / jnp.where(abs(gaps) > _TIE * epsilon(gaps) * values[None, :], gaps, jnp.inf)
-    outside = (change - mm(vectors, inside)) / jnp.where(live, values, jnp.inf)[None, :]
-    return vectors + mm(vectors, turn) + outside
+@jax.custom_jvp
+def _eigenpairs(rows: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """The `values` and `vectors` of AᴴA. The rule reads its own results, so all orders hold."""
+    return values, vectors
+
+
+@_eigenpairs.defjvp
+def _eigenpairs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    (values, vectors), rows, moved = _eigenpairs(*primals), primals[0], tangents[0]
+    image, moved_image = mm(rows, vectors), mm(moved, vectors)
+    half = mm(adjoint(image), moved_image)
+    inside, gaps = half + adjoint(half), values[None, :] - values[:, None]
+    apart = abs(gaps) > _TIE * epsilon(gaps) * values[None, :]
+    turn = mm(vectors, scaled(inside, apart / jnp.where(apart, gaps, 1)))
+    if len(rows) < len(vectors):  # The vectors also turn into the null space, which they leave out.
+        change = mm(adjoint(moved), image) - mm(vectors, adjoint(half))
+        turn += scaled(change, (values > 0)[None, :] / jnp.where(values > 0, values, 1)[None, :])
+    return (values, vectors), (jnp.diagonal(inside).real, turn)

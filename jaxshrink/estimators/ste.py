@@ -162,7 +162,6 @@ def ste(
     """The solution of equation (35): Σ = (1 − ρ)(N/L)·Σₗ yₗyₗᴴ/(yₗᴴΣ⁻¹yₗ) + ρT.
 
     It exists for 1 − rank/N < ρ ≤ 1; elsewhere the covariance is NaN and the status says so.
-    Snapshots of zeros are ignored.
 
     Args:
         snapshots: (L, N), one snapshot a row.
@@ -335,7 +334,6 @@ def ste_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
+    criterion, limits = asymptotic(data.length), Limits(tol, max_steps, accelerate)
     problem = TylerProblem.of(data, matrix)
-    count = tyler.Quotas.of(problem.data).length
-    criterion, limits = asymptotic(count, data.length - count), Limits(tol, max_steps, accelerate)
     return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)

@@ -13,9 +13,16 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxshrink.core.arrays.pure import plain_arguments, pure
+from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.problem import unit_rows
-from jaxshrink.core.rows.snapshots import Data, admit, check_mask, check_shapes, promote
+from jaxshrink.core.rows.snapshots import (
+    Snapshots,
+    admit,
+    check_mask,
+    check_shapes,
+    places_of,
+    promote,
+)
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.ste import TylerProblem
@@ -86,17 +93,9 @@ def tune(
     given |= plain_arguments(given, takes_mask=True)
     if mask is None and (whole := given["mask"]) is not None:  # The cost expects no mask of gaps.
         given |= {"snapshots": given["snapshots"][whole], "mask": None}
-    return _tune(
-        **given,
-        cost=_TracedCost.of(cost, tyler=tyler, **given),
-        tyler=tyler,
-        grid=grid,
-        refine=refine,
-        tol=tol,
-        max_steps=max_steps,
-        accelerate=accelerate,
-        record=record,
-    )
+    search = partial(_tune, **given, tyler=tyler, grid=grid, refine=refine, record=record)
+    search = partial(search, tol=tol, max_steps=max_steps, accelerate=accelerate)
+    return in_precision_of(given, lambda: search(cost=_TracedCost.of(cost, tyler=tyler, **given)))
 
 
 @dataclass(frozen=True)
@@ -184,7 +183,7 @@ def _checked(
 
 @partial(pure, static_argnames=("tyler", "refine", "max_steps", "accelerate", "record"))
 def _tune(
-    snapshots: Data,
+    snapshots: Snapshots,
     steering: ArrayLike,
     cost: _TracedCost,
     target: ArrayLike | None,
@@ -200,12 +199,11 @@ def _tune(
 ) -> Estimate:
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     real = data.rows.real.dtype
-    # `admit` has sorted or padded the rows under a mask. The cost gets them in the caller's order.
-    places = jnp.arange(len(data.rows if mask is None else mask))
-    if mask is not None and mask.dtype == bool:
-        places = jnp.argsort(jnp.argsort(~mask, stable=True))
-    elif mask is not None:
-        mask = mask.astype(real)
+    # `admit` has sorted or padded the rows. The cost gets them in the caller's order.
+    if mask is None or mask.dtype == bool:
+        places = places_of(snapshots.rows.any(1) & (True if mask is None else mask))
+    else:
+        places, mask = jnp.arange(len(mask)), mask.astype(real)
     own = OwnCost(cost, data.rows[places], look, matrix, mask, places, jnp.zeros((), real))
     if not tyler:
         sample = Sample.of(data, look, matrix)

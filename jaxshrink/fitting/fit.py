@@ -59,8 +59,8 @@ def fit(
     """MVDR weights from data, with every input checked.
 
     Leading axes broadcast as in NumPy, and look directions on the same snapshots share one
-    decomposition. It computes in double precision, whatever JAX's setting, unless every input is
-    single. Snapshots of zeros are dropped. It mends dead and repeated channels, removed components
+    decomposition. It computes in double precision, whatever JAX's setting and the arrays'
+    own. Snapshots of zeros are dropped. It mends dead and repeated channels, removed components
     and mixed units, and warns of a DC offset or a signal that is being cancelled. Arrays of pandas
     and xarray are matched by their labels, and the weights follow the snapshots' order.
 
@@ -186,7 +186,7 @@ def fit_covariance(
         constraints=constraints,
         response=response,
     )
-    rows = stand_in_rows(covariance, count)
+    rows = stand_in_rows(covariance, count, empty)
     if rows.shape[-2] > count:
         raise ValueError(
             f"the covariance has a rank above count = {count}, so it averages more snapshots than "
@@ -227,6 +227,7 @@ def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
         fields = fields._replace(covariance=Deferred(later))
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
     values = {name: value for name, value in fields._asdict().items() if name != "share"}
+    values["weights"] = inputs.as_given(fields.weights)
     return Fit(**values, method=method, reason=reason)
 
 

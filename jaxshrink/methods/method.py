@@ -98,6 +98,7 @@ class Method:
         """
         data: Any = trial.snapshots
         data = data if isinstance(data, Snapshots) else Snapshots(data)
+        data = data.heard() if self.native else data
         if "persymmetric" not in self.keywords and options.pop("persymmetric", False):
             data = data.mirrored()
         for name in FROM_THE_TRIAL:

@@ -9,6 +9,7 @@ import enum
 import functools
 import hashlib
 import itertools
+import random
 import weakref
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
@@ -21,11 +22,11 @@ import numpy as np
 from jax.extend.core import Literal
 
 from jaxshrink.plumbing.arguments import is_hashable
-from jaxshrink.plumbing.notices import warn
 from jaxshrink.plumbing.source import PACKAGE
 
 _UNCHANGING = Path(jax.__file__).parent, PACKAGE
 _PLAIN = int | float | complex | str | np.dtype | enum.Enum | None
+_MOST_RETRACES = 10  # A coin's tosses all agree with the first once in 1,000.
 _generation, _generations = jax.make_user_context(0), itertools.count(1)
 
 
@@ -115,16 +116,29 @@ def _jitted(trace: Trace) -> Callable[..., Any]:
     return jax.jit(functools.partial(jax.core.eval_jaxpr, trace.closed.jaxpr))
 
 
-def warn_of_frozen_draws(first: Trace, second: Trace, suspects: Iterable[str]) -> None:
-    """NumPy's generator runs while JAX traces, so two traces of one function then differ."""
-    if first.fingerprint.digest != second.fingerprint.digest:
-        warn(
-            f"{' or '.join(dict.fromkeys(suspects))} gives other numbers each time for the same "
-            "input, so it draws from np.random or the like. JAX freezes those draws: all trials "
-            "share them, and a standard error does not cover them. Draw with jax.random (a metric "
-            "gets a key if it has an argument of that name), wrap a method in js.from_numpy, or "
-            "give NumPy a fixed seed for what should not vary"
-        )
+def refuse_frozen_draws(
+    first: Trace, trace_now: Callable[[], Trace], suspects: Iterable[str]
+) -> None:
+    """NumPy's generator runs while JAX traces, so two traces of one function then differ.
+
+    Two draws may agree by chance, so we go on for as long as a global generator moves.
+    """
+    for _ in range(_MOST_RETRACES):
+        before = _generators()
+        if trace_now().fingerprint.digest != first.fingerprint.digest:
+            raise ValueError(
+                f"{' or '.join(dict.fromkeys(suspects))} gives other numbers each time for the "
+                "same input, so it draws from np.random or the like. JAX would freeze those draws: "
+                "all trials would share them, and a standard error would not cover them. Draw with "
+                "jax.random (a metric gets a key if it has an argument of that name), wrap a "
+                "method in js.from_numpy, or give NumPy a fixed seed for what should not vary"
+            )
+        if _generators() == before:
+            return
+
+
+def _generators() -> tuple:
+    return fingerprint(np.random.get_state()).digest, random.getstate()  # noqa: NPY002
 
 
 def fingerprint(value: Any) -> Fingerprint:

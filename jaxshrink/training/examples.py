@@ -24,7 +24,7 @@ from jaxshrink.estimators.learned.features import Modes
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.plumbing.arguments import name_of
-from jaxshrink.plumbing.tracing import Trace, afresh, warn_of_frozen_draws
+from jaxshrink.plumbing.tracing import Trace, afresh, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import tracing
 from jaxshrink.scenarios.table import is_ours
 
@@ -126,7 +126,7 @@ def from_scenario(
         drawing = partial(
             Trace.now, partial(trials_of, length=snapshots[0]), jax.random.key(0)[None]
         )
-        warn_of_frozen_draws(drawing(), drawing(), [name_of(scenario)])
+        refuse_frozen_draws(drawing(), drawing, [name_of(scenario)])
 
     def source(rng: np.random.Generator, steps: int) -> Stage:
         seeds = [jax.random.key(rng.integers(2**31)) for _ in snapshots]

@@ -25,7 +25,7 @@ from jaxshrink.estimators.learned.model import (
 from jaxshrink.plumbing.arguments import listed, name_of, typed, whole
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.plumbing.progress import progress_bar
-from jaxshrink.plumbing.tracing import Trace, afresh, warn_of_frozen_draws
+from jaxshrink.plumbing.tracing import Trace, afresh, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import Finder, users_parts
 from jaxshrink.scenarios.table import SCENARIOS
 from jaxshrink.training import checkpoints
@@ -127,7 +127,7 @@ def train(
     validation = source(np.random.default_rng([seed, 0]), _VALIDATION_BATCHES)
     if theirs := [name_of(f) for f in (loss, given.apply) if f is not None and users_parts(f)]:
         scoring = partial(Trace.now, partial(scores, loss), model, validation(0))
-        warn_of_frozen_draws(scoring(), scoring(), theirs)
+        refuse_frozen_draws(scoring(), scoring, theirs)
 
     def validate(model: Model, step: int) -> Score:
         means = np.mean([score(model, validation(i)) for i in range(_VALIDATION_BATCHES)], 0)

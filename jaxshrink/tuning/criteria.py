@@ -54,21 +54,20 @@ def _cross_validation(
     return costs[0] if len(costs) == 1 else jnp.exp(jnp.log(jnp.stack(costs)).mean())
 
 
-def asymptotic(count: Count, silent: Count = 0) -> Criterion:
-    """J_AE for `count` snapshots, beside which `silent` rows of zeros are to be ignored."""
-    return Partial(_asymptotic, count, silent)
+def asymptotic(count: Count) -> Criterion:
+    """J_AE for `count` snapshots."""
+    return Partial(_asymptotic, count)
 
 
-def _asymptotic(count: Any, silent: Any, resolvent: Resolvent, loading: Scalar) -> Scalar:
+def _asymptotic(count: Any, resolvent: Resolvent, loading: Scalar) -> Scalar:
     """J_AE of (31) and (33): wᴴSw/(1 − tr H/L)², where L − tr H is `spare`."""
     solved = resolvent(in_fold(loading, 1, count))
-    spare = solved.spare - silent
     # `power` is that of R⁻¹s, which is `gain` times the weights.
-    cost = ae_cost(solved.power, solved.gain * spare / count)
+    cost = ae_cost(solved.power, solved.gain * solved.spare / count)
     if resolvent.weighted is None:
         return cost
     # An effective count can be below tr H. The cost is then infinite, and slopes towards more load.
-    valid = ~(spare <= 0)
+    valid = ~(solved.spare <= 0)
     return jnp.where(valid, cost, jnp.where(valid, 0, jnp.inf) / loading)
 
 

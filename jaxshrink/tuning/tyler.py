@@ -48,13 +48,6 @@ def live_rows(rows: Rows) -> RowMask:
     return (rows != 0).any(1)
 
 
-def without_silence(data: Snapshots) -> Snapshots:
-    """With no weight on the rows of zeros, which have no direction."""
-    if data.weights is None:
-        return data
-    return data._replace(kept=data.weights.times(live_rows(data.rows)))
-
-
 class Quotas(NamedTuple):
     """How the STE shares tr H among the `live` rows: equally, or by the `weights` of a mask."""
 
@@ -64,11 +57,12 @@ class Quotas(NamedTuple):
 
     @classmethod
     def of(cls, data: Snapshots) -> "Quotas":
-        live = live_rows(data.rows)
-        if data.weights is None:
-            return cls(live, None, live.sum(dtype=data.rows.real.dtype))
-        weights = data.weights.times(live)
-        return cls(live, weights, weights.count)
+        live, weights = live_rows(data.rows), data.weights
+        return cls(
+            live,
+            weights,
+            live.sum(dtype=data.rows.real.dtype) if weights is None else weights.count,
+        )
 
     @property
     def importance(self) -> PerRow | None:
@@ -313,7 +307,7 @@ def _excess(log_weights: PerRow, args: _Args) -> PerRow:
     if quotas.weights is not None:  # The same to first order, but a light row's own weight cancels.
         logs = jnp.log(jnp.where(live, diagonal, wanted)) - jnp.log(wanted)
         return jnp.where(live, diagonal, 0) * (logs - lax.stop_gradient(logs))
-    return jnp.where(live, jnp.where(spectrum.dual, 1 - diagonal, diagonal) - wanted, 0)
+    return jnp.where(live, jnp.where(spectrum.smooth_dual, 1 - diagonal, diagonal) - wanted, 0)
 
 
 def _invert_jacobian(log_weights: PerRow, args: _Args, change: PerRow) -> PerRow:

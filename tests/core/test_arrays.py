@@ -200,3 +200,54 @@ def test_a_pure_function_has_the_methods_of_jit_and_keeps_them_to_itself(functio
     batched = jax.jit(jax.vmap(function, (0, None))).eval_shape(np.stack([Y] * 3), S)
     assert batched.weights.shape == (3, *S.shape)
     assert pickle.loads(pickle.dumps(function)) is function
+
+
+def test_xarrays_dimensions_are_matched_by_name_although_their_sizes_agree():
+    rows = ref.normal(np.random.default_rng(0), (3, 3, 6, 6))
+    named = xr.DataArray(rows, dims=("bin", "run", "time", "mic"))
+    looks, mask = xr.DataArray(PATHS, dims=("bin", "mic")), named.real.isel(mic=0, run=0) > -1
+
+    def weights(*arrays, **more):
+        return js.fit(*arrays, "lw", **more).weights
+
+    expected = weights(rows, PATHS[:, None], mask=mask.values[:, None])
+    assert_array_equal(weights(named, looks.T, mask=mask.T), expected)
+    assert_array_equal(weights(named, looks.rename(bin="look")), weights(rows[:, :, None], PATHS))
+    sideways = named.transpose("mic", ...)
+    assert_array_equal(weights(sideways, looks[1]), weights(rows, PATHS[1]))
+    assert_array_equal(weights(xr.DataArray(rows), xr.DataArray(PATHS)), weights(rows, PATHS))
+    with pytest.raises(ValueError, match=r"the dimension '.*' is the"):
+        weights(sideways, looks)
+    with pytest.raises(ValueError, match="mask has leading axes without names"):
+        weights(named, looks.rename(bin="look"), mask=mask.values)
+
+    square = xr.DataArray(TRUTH, dims=("mic", "other"))
+    assert_allclose(js.mvdr_weights(square, looks[1]), ref.mvdr(TRUTH, PATHS[1]))
+    grid = looks.rename(bin="angle")
+    arrays = by_label(snapshots=named, steering=grid, manifold=grid.T)
+    assert [array.shape for array in arrays] == [(3, 3, 1, 6, 6), (3, 6), (3, 6)]
+    assert by_label(False, snapshots=named, steering=grid)[0].shape == rows.shape
+
+
+@pytest.mark.parametrize(
+    "estimator", [js.s2cm_ae, js.ste_ae, js.baselines.oas, js.baselines.krylov, js.baselines.dmr]
+)
+def test_rows_of_zeros_do_not_count_wherever_they_lie(estimator):
+    for count in (4, 15):
+        silent = np.zeros_like(Y)
+        places = np.sort(np.random.default_rng(0).choice(len(Y), count, replace=False))
+        silent[places] = Y[:count]
+        expected = estimator(Y, S, mask=np.arange(len(Y)) < count)
+        assert_allclose(estimator(silent, S).weights, expected.weights, 1e-6)
+
+
+def test_rows_of_zeros_under_weights_in_an_own_cost_and_in_a_derivative():
+    silent, mask = np.insert(Y[:4], [0, 2, 2, 4], 0, axis=0), np.linspace(0.2, 1, 8)
+    heard, rows = silent.any(1), Y[:4]
+    assert_allclose(js.s2cm(silent, 0), ref.sample(rows), 1e-10)
+    expected = (rows.T * mask[heard]) @ rows.conj() / mask[heard].sum()
+    assert_allclose(js.s2cm(silent, 0, mask=mask), expected, 1e-10)
+    tuned = js.tune(silent, S, js.ae_cost, tyler=True).weights
+    assert_allclose(tuned, js.ste_ae(rows, S).weights, 1e-5)
+    slope = jax.grad(lambda y: js.ae_cost(y, S, 1e-3))
+    assert_allclose(slope(silent)[heard], slope(rows), 1e-6)

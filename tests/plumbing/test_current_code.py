@@ -189,7 +189,7 @@ def test_numpy_can_return_a_covariance():
         js.from_numpy(lambda y, s: ref.sample(y))(Y, S)
 
 
-def test_frozen_draws_are_named():
+def test_frozen_draws_are_refused():
     rng = np.random.default_rng(0)
 
     def dithered(snapshots, steering):
@@ -198,7 +198,17 @@ def test_frozen_draws_are_named():
     def errors(estimate, trial):
         return rng.uniform()
 
-    with pytest.warns(UserWarning, match="dithered gives other numbers.*np.random"):
+    with pytest.raises(ValueError, match=r"dithered gives other numbers.*np.random"):
         js.fit(Y, S, dithered)
-    with pytest.warns(UserWarning, match="errors.*np.random"):
+    with pytest.raises(ValueError, match=r"errors.*np.random"):
         js.sweep(scene, len(Y), [mine], metrics=[errors], **QUIET)
+
+
+def test_a_draw_that_comes_out_the_same_twice_is_refused_too():
+    def coin(snapshots, steering):
+        return steering + int(np.random.random() < 0.5)  # noqa: NPY002
+
+    # Its first four tosses agree.
+    np.random.seed(0)  # noqa: NPY002
+    with pytest.raises(ValueError, match="coin gives other numbers"):
+        js.fit(Y, S, coin)

@@ -64,6 +64,11 @@ def check_finite(name: str, array: np.ndarray, other_remedy: str = "") -> None:
         )
 
 
+def is_wide(value: Any) -> bool:
+    """Whether this is an array of NumPy's with numbers that single precision would round."""
+    return isinstance(value, np.ndarray) and not np.can_cast(value.dtype, np.complex64)
+
+
 def in_double(array: np.ndarray) -> np.ndarray:
     """The array in double precision and near 1, so that its squares and their sums are safe."""
     array = array.astype(np.result_type(array, np.float64))

@@ -1,7 +1,8 @@
 """`pure`: `jax.jit` for a public function, with what a user's arrays need around it.
 
-Before the `jit`, labelled and masked arrays become plain ones. Within it values are traced and
-cannot be refused, so it copes: dead channels are left out, and a failed problem has no derivative.
+Before the `jit`, labelled and masked arrays become plain ones, and NumPy's doubles stay doubles.
+Within it values are traced and cannot be refused, so it copes: dead channels are left out, and a
+failed problem has no derivative.
 """
 
 import functools
@@ -17,7 +18,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core.arrays.channels import live_channels
 from jaxshrink.core.arrays.labels import AXES, by_label
-from jaxshrink.core.arrays.plain import as_numbers, with_gaps, without_gaps
+from jaxshrink.core.arrays.plain import as_numbers, is_wide, with_gaps, without_gaps
+from jaxshrink.core.precision import can_widen, working_in
 from jaxshrink.core.rows.snapshots import (
     Snapshots,
     check_geometry,
@@ -30,6 +32,8 @@ from jaxshrink.plumbing.tracing import call_now
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _JIT_METHODS = "lower", "trace", "eval_shape", "clear_cache"
+# These arguments set the precision. Rounding any other, such as a steering vector, costs nothing.
+_DATA = "snapshots", "cells", "covariance", "estimate", "target", "plug_in", "trial"
 
 
 def pure(
@@ -61,13 +65,23 @@ def pure(
 
     @functools.wraps(function)
     def entry(*args: Any, **kwargs: Any) -> Any:
-        if not any(map(_is_foreign, map(type, (*args, *kwargs.values())))):
-            return run(*args, **kwargs)
         call = signature.bind(*args, **kwargs)
-        call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
-        return run(*call.args, **call.kwargs)
+        if any(map(_is_foreign, map(type, call.arguments.values()))):
+            call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
+        return in_precision_of(call.arguments, lambda: run(*call.args, **call.kwargs))
 
     return with_methods_of(jitted, cast(Function, entry))
+
+
+def in_precision_of(given: dict[str, Any], compute: Callable[[], Any]) -> Any:
+    """`compute()`, in double precision if the data among its plain arguments are NumPy's doubles.
+
+    Where JAX is set to single precision it cannot hold the results, so they are NumPy's too.
+    """
+    if not (any(map(is_wide, jax.tree.leaves([given.get(x) for x in _DATA]))) and can_widen()):
+        return compute()
+    with working_in(True, "pass single-precision arrays to use the TPU"):
+        return jax.tree.map(np.array, compute())
 
 
 def with_methods_of(jitted: Any, function: Function) -> Function:

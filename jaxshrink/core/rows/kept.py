@@ -28,10 +28,12 @@ class FirstRows:
     """The first `number` () of `size` rows, and the rest are zero. None stands for all of them.
 
     Rows that stand in for a covariance have its count as their `number`, which may exceed `size`.
+    If padding is `unlikely`, derivatives spare the second form that suits fewer rows than sensors.
     """
 
     size: int = field(metadata={"static": True})
     number: Any = None
+    unlikely: bool = field(default=False, metadata={"static": True})
 
     values = floored = 1
     weights = None
@@ -56,7 +58,8 @@ class FirstRows:
         return rows
 
     def mirrored(self) -> "FirstRows":
-        return FirstRows(2 * self.size, None if self.number is None else 2 * self.number)
+        number = None if self.number is None else 2 * self.number
+        return FirstRows(2 * self.size, number, self.unlikely)
 
     def positions(self) -> Array:
         return jnp.arange(self.size) + 0.5

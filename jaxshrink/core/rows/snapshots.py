@@ -57,6 +57,20 @@ class Snapshots(_SnapshotFields):
         pairs = jnp.stack([self.rows, self.rows[:, ::-1].conj()], axis=1)
         return Snapshots(pairs.reshape(-1, self.rows.shape[1]), self.kept.mirrored(), self.channels)
 
+    def heard(self) -> "Snapshots":
+        """Without the rows of zeros, which are padding or silence, and no snapshots."""
+        kept, live = self.kept, self.rows.any(1)
+        if isinstance(kept, Weights):
+            live |= ~(live & (kept.mask > 0)).any()  # If all is silent, the estimator reports it.
+            return self._replace(kept=kept.times(live))
+        number = kept.count - (kept.mask & ~live).sum(dtype=jnp.int32)
+        rows = jnp.zeros_like(self.rows).at[places_of(live)].set(self.rows, unique_indices=True)
+        return Snapshots(
+            rows,
+            FirstRows(kept.size, number, kept.unlikely or not kept.may_be_padded),
+            self.channels,
+        )
+
     def near_one(self) -> tuple[Array, Array]:
         """The weighted rows yᴴ, over a frozen scale that brings them near 1, and that scale."""
         scale = peak(self.kept.scale(self.rows))
@@ -64,6 +78,12 @@ class Snapshots(_SnapshotFields):
 
 
 Data = ArrayLike | Snapshots
+
+
+def places_of(live: Array) -> Array:
+    """(L,) where each row goes if the `live` ones come first, in their order."""
+    before = jnp.cumsum(live, dtype=jnp.int32)
+    return jnp.where(live, before - 1, before[-1] + jnp.arange(len(live), dtype=jnp.int32) - before)
 
 
 def promote(*arrays: ArrayLike | None) -> list[Any]:
@@ -98,12 +118,19 @@ def admit(
     steering: ArrayLike | None = None,
     **square: ArrayLike | None,
 ) -> tuple[Any, ...]:
-    """A caller's arrays, checked and in one precision: `Snapshots`, steering, then the matrices."""
+    """A caller's arrays, checked and in one precision: `Snapshots`, steering, then the matrices.
+
+    Rows of zeros are left out here. `Snapshots` that say which rows count have lost them already.
+    """
     data = snapshots if isinstance(snapshots, Snapshots) else Snapshots(snapshots)
     rows, steering, *matrices = promote(data.rows, steering, *square.values())
     check_shapes(rows, steering, **dict(zip(square, matrices, strict=True)))
     data = data._replace(rows=rows)
-    return _tall(data if mask is None else _masked(data, jnp.asarray(mask))), steering, *matrices
+    if mask is not None:
+        data = _masked(data, jnp.asarray(mask)).heard()
+    elif data.weights is None and not data.kept.may_be_padded:
+        data = data.heard()
+    return _tall(data), steering, *matrices
 
 
 def admit_geometry(
@@ -159,10 +186,7 @@ def _masked(data: Snapshots, mask: Array) -> Snapshots:
     if mask.dtype != bool:
         return Snapshots(*cleared(rows, mask.astype(rows.real.dtype)), data.channels)
     # A select, unlike a product, keeps a NaN under the mask out of values and derivatives alike.
-    rows = jnp.where(mask[:, None], rows, 0)
-    return Snapshots(
-        rows[jnp.argsort(~mask, stable=True)], mask.sum(dtype=jnp.int32), data.channels
-    )
+    return Snapshots(jnp.where(mask[:, None], rows, 0), len(rows), data.channels)
 
 
 def _tall(data: Snapshots) -> Snapshots:

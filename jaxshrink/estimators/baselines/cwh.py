@@ -52,7 +52,7 @@ def cwh(
     data, look = admit(snapshots, mask, steering)
     frame = Frame.of(None, data.rows)
     rows, _ = unit_rows(data.rows, frame)
-    real, unit = rows.real.dtype, tyler.without_silence(data._replace(rows=rows))
+    real, unit = rows.real.dtype, data._replace(rows=rows)
     count, sensors = tyler.Quotas.of(unit).length, jnp.asarray(data.sensors, real)
     spread = abs2(gram(unit.kept.scale(rows))).sum() * (sensors / count) ** 2
     pairs = sensors * (sensors - count)

@@ -167,7 +167,8 @@ def ste_loocv(
     )
 
     def without(index: Array | int) -> Snapshots:
-        return tyler.without_silence(frozen.data._replace(rows=frozen.rows.at[index].set(0)))
+        others = frozen.data._replace(rows=frozen.rows.at[index].set(0))
+        return others if others.weights is None else others.heard()
 
     def fold(log_odds: Array, index: Array) -> Array:
         others = frozen._replace(data=without(index))

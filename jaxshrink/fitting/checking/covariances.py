@@ -8,8 +8,11 @@ import numpy as np
 from jaxshrink.batching.layout import padded_size
 from jaxshrink.core.arrays.plain import as_numbers, check_finite
 from jaxshrink.fitting.checking.inputs import MAX_NUMBERS, MAX_SENSORS
+from jaxshrink.fitting.mending.empty_directions import MANY_SOURCES
 
 _MOST = 2**29  # A larger count changes nothing, and twice this still fits in 32 bits.
+_NEAR = 10  # An eigenvalue within this factor of the round-off is noise that reaches down into it.
+_LOST_NOISE = 1e-9  # Of the largest eigenvalue: next to nothing, but not an empty direction.
 
 
 def check_count(count: Any) -> int:
@@ -26,11 +29,11 @@ def check_count(count: Any) -> int:
     return min(round(float(number)), _MOST)
 
 
-def stand_in_rows(covariance: Any, count: int) -> np.ndarray:
+def stand_in_rows(covariance: Any, count: int, empty: str = "auto") -> np.ndarray:
     """Rows Y (..., m, N), none of them zero, with Yᵀ·conj(Y)/`count` equal to the covariance.
 
     There are `count` of them, or as many as a batch is padded to. If the covariance has a rank
-    above `count`, there are N.
+    above `count`, there are N. `empty` is the option of `fit`.
     """
     matrix = as_numbers("covariance", covariance)
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or 0 in matrix.shape:
@@ -55,7 +58,12 @@ def stand_in_rows(covariance: Any, count: int) -> np.ndarray:
             "diagonal was removed or entries were flagged, restore them or zero those channels"
         )
     # A negative eigenvalue shows how large the round-off of a stored matrix is.
-    values = np.where(values > np.maximum(2 * np.finfo(kind).eps * top, 3 * noise), values, 0)
+    round_off = np.maximum(2 * np.finfo(kind).eps * top, 3 * noise)
+    values = np.where(values > round_off, values, 0)
+    if np.finfo(kind).bits == 32 and empty != "removed":
+        values = _with_lost_noise(
+            values, round_off, (power > 0).sum(-1, keepdims=True), count, empty
+        )
     if count < sensors and (values[..., -count - 1] < 1e-5 * top[..., 0]).all():
         values, axes = values[..., -count:], axes[..., -count:]
     root = (axes * np.sqrt(count * values)[..., None, :]).mT * np.where(power > 0, level, 0)[
@@ -64,3 +72,28 @@ def stand_in_rows(covariance: Any, count: int) -> np.ndarray:
     rows = max(root.shape[-2], min(count, padded_size(sensors)))
     mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, root.shape[-2])))[0]
     return (mixing @ root).astype(kind)
+
+
+def _with_lost_noise(
+    values: np.ndarray, round_off: np.ndarray, live: np.ndarray, count: int, empty: str
+) -> np.ndarray:
+    """The eigenvalues, with a flat floor in place of noise that single precision has rounded away.
+
+    A lone empty direction is the wiring's, and beside very many full ones they were removed.
+    """
+    rank = (values > 0).sum(-1, keepdims=True)
+    near = values.min(-1, keepdims=True, where=values > 0, initial=np.inf) < _NEAR * round_off
+    lost = (
+        (rank < np.minimum(live, count) - 1) & ~near & ((rank < MANY_SOURCES) | (empty != "auto"))
+    )
+    if empty == "auto" and (lost & (rank > live / 2)).any():
+        raise ValueError(
+            "the covariance is in single precision, and has directions without power. They may "
+            "hold noise that was lost to rounding, or have been removed, as by ICA or SSP; form "
+            'it in double precision, or set empty="sources" or empty="removed"'
+        )
+    spanned = np.arange(values.shape[-1], 0, -1) <= np.minimum(live, count)
+    raised = (
+        spanned & (lost | (near & (rank < live) & (count > live))) & (values < _NEAR * round_off)
+    )
+    return np.where(raised, _LOST_NOISE * values[..., -1:], values)

@@ -23,7 +23,11 @@ _ASYMMETRY = 1e-4  # What storing a Hermitian matrix in five digits can leave.
 
 
 class Inputs(NamedTuple):
-    """Arrays of one precision that are finite where they count, and the shape of their batch."""
+    """Arrays of one precision that are finite where they count, and the shape of their batch.
+
+    They are double wherever the device allows: rounding in a decomposition loses 10 dB or so of the
+    range that a recording in single precision holds. `single` says that they were given so.
+    """
 
     snapshots: np.ndarray
     steering: np.ndarray
@@ -34,6 +38,7 @@ class Inputs(NamedTuple):
     batch: tuple[int, ...]
     manifold: np.ndarray | None
     sector: np.ndarray | None
+    single: bool
 
     @property
     def data_batch(self) -> tuple[int, ...]:
@@ -46,6 +51,10 @@ class Inputs(NamedTuple):
     @property
     def double(self) -> bool:
         return self.steering.real.dtype == np.float64
+
+    def as_given(self, weights: np.ndarray) -> np.ndarray:
+        """Weights in the precision of the user's arrays. That rounds no more than those did."""
+        return weights.astype("F" if np.iscomplexobj(weights) else "f") if self.single else weights
 
 
 def check_inputs(
@@ -68,6 +77,7 @@ def check_inputs(
     last leading axis which the other arrays lack.
     """
     snapshots, steering, target, mask, constraints, response, manifold, sector = by_label(
+        not looks_axis,
         snapshots=snapshots,
         steering=steering,
         target=target,
@@ -106,7 +116,8 @@ def check_inputs(
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
         check_finite(name, array, ", or leave their rows out with mask" * (name == "snapshots"))
-    real = np.dtype(np.float32 if _single_serves(arrays) else np.float64)
+    single = _single_holds(arrays)
+    real = np.dtype(np.float32 if single and not precision.has_double() else np.float64)
     kinds = {False: real, True: np.promote_types(real, np.complex64)}
     arrays = {name: np.asarray(a, kinds[a.dtype.kind == "c"]) for name, a in arrays.items()}
     if not (aimed := arrays["steering"].any(-1)).all():
@@ -120,7 +131,7 @@ def check_inputs(
     snapshots, steering, target, manifold = map(
         arrays.get, ("snapshots", "steering", "target", "manifold")
     )
-    return Inputs(snapshots, steering, target, mask, nulls, count, batch, manifold, sector)
+    return Inputs(snapshots, steering, target, mask, nulls, count, batch, manifold, sector, single)
 
 
 def _check_mask(mask: np.ndarray) -> np.ndarray:
@@ -188,8 +199,8 @@ def _cleared(snapshots: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(used[..., None], snapshots, 0)
 
 
-def _single_serves(arrays: dict[str, np.ndarray]) -> bool:
-    """Whether to compute in single precision. Raises for numbers that not even double can hold."""
+def _single_holds(arrays: dict[str, np.ndarray]) -> bool:
+    """Whether the arrays are single, and in range. Raises for what not even double can hold."""
     wide = {k for k, a in arrays.items() if a.dtype.kind not in "fc" or np.finfo(a.dtype).bits > 32}
     in_range = True
     for name, array in arrays.items():

@@ -56,7 +56,7 @@ class Cube(NamedTuple):
     @classmethod
     def of(cls, cells: Any, steering: Any, mask: Any) -> "Cube":
         """The arrays, with every error raised that would otherwise come after long work."""
-        cells, steering, mask = by_label(snapshots=cells, steering=steering, mask=mask)
+        cells, steering, mask = by_label(False, snapshots=cells, steering=steering, mask=mask)
         (cells, gaps), steering = with_gaps("cells", cells), as_numbers("steering", steering)
         if cells.ndim < 2 or 0 in cells.shape:
             raise ValueError(f"cells must have shape (..., T, N), a cell a row, not {cells.shape}")

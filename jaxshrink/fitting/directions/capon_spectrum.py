@@ -65,8 +65,8 @@ def capon_spectrum(
         if mask is not None or remove_mean:
             raise ValueError("mask and remove_mean need snapshots, and count says there are none")
         count = check_count(count)
-        covariance, steering = by_label(covariance=snapshots, steering=steering)
-        snapshots = stand_in_rows(covariance, count)
+        covariance, steering = by_label(False, covariance=snapshots, steering=steering)
+        snapshots = stand_in_rows(covariance, count, empty)
     looks_axis = as_numbers("steering", steering).ndim > 1
     fewest = 2 if subarray is None else 1
     inputs = check_inputs(

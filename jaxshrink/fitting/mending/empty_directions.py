@@ -13,7 +13,7 @@ from jaxshrink.fitting.problem import Problem, principal_axes
 READINGS = "auto", "removed", "sources"
 _EMPTY = 1e-10  # Of the largest eigenvalue. Data stored as float32 or in six digits stay below it.
 _CLIFF = 1e5  # The drop onto them: half of that way in one step, which no smooth decay makes.
-_MANY = 32  # No simulation has this many sources, but MEG after SSS keeps about 70 of 306.
+MANY_SOURCES = 32  # No simulation has so many, but MEG after SSS keeps about 70 of 306.
 _RESOLVED = 1e-15  # Of the largest eigenvalue: what double precision can tell from zero.
 _SAME_SPAN = _EMPTY**0.5  # The same limit as for empty directions, in amplitude.
 
@@ -28,7 +28,7 @@ def read_empty_directions(problem: Problem, reading: str) -> Problem:
         return problem
     span = principal_axes(problem.weighted())[1][:, :rank]
     if reading == "auto":
-        crowded = rank > sensors / 2 or rank >= _MANY
+        crowded = rank > sensors / 2 or rank >= MANY_SOURCES
         reading = "removed" if crowded and not _plane_waves(span) else "sources"
     found = f"the data fill {rank} of {sensors} directions"
     if reading == "sources":
