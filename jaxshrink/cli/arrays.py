@@ -11,12 +11,19 @@ from jaxshrink.cli import inputs
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
 
+# A matrix with this many times more columns than rows has its channels in the rows, if they are to
+# be paired or picked. A third axis is taken for a batch beside up to so many sensors.
+_MUCH_LONGER, _MANY_SENSORS = 16, 32
+
 
 def load(args: Namespace) -> tuple[np.ndarray, Any, Any]:
     """The chosen channels' data, the array of --steering, and the positions; None if not given."""
+    if args.iq_axis is not None:
+        args.iq = True
     data, steering = _samples(args), read(args, "steering")
     geometry = files.read_positions(args.positions, args.positions_key) if args.positions else None
-    data, positions = _sensors(args, data, geometry)
+    counts = steering.shape if steering is not None else geometry.counts if geometry else ()
+    data, positions = _sensors(args, data, geometry, counts)
     return data, steering, positions
 
 
@@ -29,31 +36,39 @@ def read(args: Namespace, name: str) -> Any:
 def _samples(args: Namespace) -> np.ndarray:
     """The file's array, or those of several files as (L, channels)."""
     if len(args.file) == 1:
-        return files.read_array(args.file[0], key=args.key, iq=args.iq)
-    if (args.count, args.sensor_axis, args.snapshot_axis) != (None, None, None):
+        return files.read_array(args.file[0], key=args.key, iq=bool(args.iq))
+    if {args.count, args.sensor_axis, args.snapshot_axis, args.iq_axis} != {None}:
         raise ValueError("several files are channels, so drop --count and the flags for axes")
-    args.sensor_axis = 1
-    with files.open_sensors(args.file, args.key, files.Selection(), iq=args.iq) as recording:
+    args.sensor_axis, paired = 1, files.Selection(bool(args.iq))
+    args.iq = args.iq and False  # They come joined.
+    with files.open_sensors(args.file, args.key, paired) as recording:
         if recording.frames * recording.channels > files.MAX_ELEMENTS:
             raise ValueError("the files are too long to read at once; use a part of them")
         return np.concatenate(list(recording.pieces(files.MAX_ELEMENTS)))
 
 
 def _sensors(
-    args: Namespace, data: np.ndarray, geometry: files.Positions | None
+    args: Namespace, data: np.ndarray, geometry: files.Positions | None, counts: tuple[int, ...]
 ) -> tuple[np.ndarray, Any]:
-    """The data after --iq and --channels, and the positions in the unit of the wavelength."""
+    """The data after --iq and --channels, and the positions in the unit of the wavelength.
+
+    `counts` are the numbers of sensors that the steering or the positions allow.
+    """
+    if (args.iq and data.ndim > 2) or args.iq_axis is not None:
+        data = _joined(args, data)
+    elif args.iq is None and data.ndim > 1 and not np.iscomplexobj(data):
+        _check_real(args, data, counts)
     selection = inputs.selection(args)
-    if selection == files.Selection() or data.ndim < 2:
+    if not (selection.iq or selection.pick) or data.ndim < 2:
         positions = geometry and geometry.of(data.shape[-1:] if args.count else data.shape)
     else:
-        if args.count is not None and args.iq:
-            raise ValueError("--iq needs snapshots, so drop --count")
         if args.count is None and args.sensor_axis is None:
-            args.sensor_axis = int(np.argmin(data.shape)) if data.ndim == 2 else data.ndim - 1
+            args.sensor_axis = _channel_axis(args, data, counts)
         axes: tuple[int, ...] = (-2, -1)
         if args.count is None:
             axes = (_axis("--sensor-axis", args.sensor_axis, args, data),)
+        elif selection.iq:
+            raise ValueError("with --count, say where I and Q alternate by --iq-axis")
         available = selection.available(data.shape[axes[0]])
         for axis in axes:
             data = selection.apply(data.swapaxes(axis, -1)).swapaxes(axis, -1)
@@ -62,6 +77,73 @@ def _sensors(
         return data, None
     positions = inputs.in_unit_of(positions, geometry.metres, args.wavelength)
     return data, positions[:, 0] if positions.shape[1] == 1 else positions
+
+
+def _joined(args: Namespace, data: np.ndarray) -> np.ndarray:
+    """The complex samples, if I and Q have an axis of their own or `--iq-axis` names theirs."""
+    axis = _axis("--iq-axis", args.iq_axis, args, data)
+    if axis is None and data.shape[-1] != 2:
+        if 2 in data.shape and args.sensor_axis is None:
+            raise ValueError(
+                f"{args.file[0]} has the shape {data.shape}, so I and Q may have an axis of their "
+                "own, or alternate along the channels; name theirs with --iq-axis"
+            )
+        return data
+    axis = (-1 if axis is None else axis) % data.ndim
+    joined = files.Selection(iq=True).apply(data.swapaxes(axis, -1)).swapaxes(axis, -1)
+    args.iq = False
+    if data.shape[axis] > 2:
+        return joined
+    for name in ("sensor_axis", "snapshot_axis"):  # The flags count the file's own axes.
+        flag = f"--{name.replace('_', '-')}"
+        if (other := _axis(flag, getattr(args, name), args, data)) is not None:
+            if (other := other % data.ndim) == axis:
+                raise ValueError(f"{flag} names the axis of {data.shape} that holds I and Q")
+            setattr(args, name, other - (other > axis))
+    return joined.squeeze(axis)
+
+
+def _check_real(args: Namespace, data: np.ndarray, counts: tuple[int, ...]) -> None:
+    """Raise if real samples may be the parts of complex ones, and nothing says otherwise."""
+    path, axis = args.file[0], _axis("--sensor-axis", args.sensor_axis, args, data)
+    if data.ndim > 2 and data.shape[-1] == 2 and 2 not in counts:
+        raise ValueError(
+            f"{path} has the shape {data.shape}; pass --iq if its last axis holds I and Q, or "
+            "--no-iq if the samples are real"
+        )
+    if args.count is not None:
+        return
+    if data.ndim > 2 and 2 in data.shape[:-1]:
+        parts = np.moveaxis(data, data.shape.index(2), -1)
+        files.check_not_pairs(path, parts.reshape(-1, 2 * data.shape[-1]))
+    if axis is None:
+        axis = int(np.argmin(data.shape[::-1]) == 0) if data.ndim == 2 else -1
+    if not set(counts) & set(data.shape):
+        files.check_not_pairs(path, np.moveaxis(data, axis, -1).reshape(-1, data.shape[axis]))
+
+
+def _channel_axis(args: Namespace, data: np.ndarray, counts: tuple[int, ...]) -> int:
+    """The axis along which channels are to be paired or picked."""
+    free = [axis for axis in range(data.ndim) if args.snapshot_axis not in (axis, axis - data.ndim)]
+    fitting = [axis for axis in free if data.shape[axis] / (1 + bool(args.iq)) in counts]
+    if len(possible := fitting or free) > 1:
+        if data.ndim == 2 and data.shape[1] >= _MUCH_LONGER * data.shape[0]:
+            return 0
+        _check_last_axis(args, data, possible)
+    return possible[-1]
+
+
+def _check_last_axis(args: Namespace, data: np.ndarray, possible: list[int]) -> None:
+    """Raise unless the last of the `possible` axes is the obvious one for the sensors."""
+    *others, last = (data.shape[axis] for axis in possible)
+    # Beside a few sensors, the only rival is the axis that would hold the snapshots.
+    rivals = others if last > _MANY_SENSORS else others[-1:] * (args.snapshot_axis is None)
+    if any(1 < size < last for size in rivals):
+        sizes = " or ".join(map(str, dict.fromkeys([*others, last])))
+        raise ValueError(
+            f"{args.file[0]} has the shape {data.shape}, so there may be {sizes} channels; name "
+            "their axis with --sensor-axis, counting from 0"
+        )
 
 
 def _axis(flag: str, axis: int | None, args: Namespace, data: np.ndarray) -> Any:
@@ -98,6 +180,8 @@ def arrange(
         raise ValueError(f"{args.steering} must hold a vector or a matrix, not {steering.shape}")
     _axis("--sensor-axis", args.sensor_axis, args, data)
     _axis(f"--{row}-axis", args.snapshot_axis, args, data)
+    if args.snapshot_axis is None:
+        inputs.check_not_covariance(args, data, f"--{row}-axis")
     free = list(range(data.ndim))
     if args.snapshot_axis is not None:
         free.pop(args.snapshot_axis)
@@ -116,6 +200,7 @@ def arrange(
             )
     sensor = possible[-1]
     if len(possible) > 1:
+        _check_last_axis(args, data, possible)
         warnings.warn(
             f"assumed that axis {sensor} of {data.shape} holds the {data.shape[sensor]} sensors; "
             "pass --sensor-axis to say otherwise",

@@ -103,7 +103,11 @@ def _add_files(parser: argparse.ArgumentParser, contents: str, picture: str) -> 
         help=f"draw {picture}, as PNG, PDF or SVG; default: RESULT.png",
     )
     add("--key", metavar="NAME", help="the array to take from FILE")
-    add("--iq", action="store_true", help="the channels are pairs: I, Q, I, Q, ...")
+    add(
+        "--iq",
+        action=argparse.BooleanOptionalAction,
+        help="whether the channels are pairs I, Q, I, Q, ..., or a last axis of 2 holds I and Q",
+    )
     add("--channels", nargs="+", metavar="N", help="use only these, counted from 0: 0 2 or 1-4")
 
 
@@ -137,6 +141,8 @@ def _add_scan(parser: argparse.ArgumentParser) -> None:
     )
     add("--subarray", type=int, metavar="M", help="on a uniform line, smooth for coherent echoes")
     add("--remove-mean", action="store_true", help="with --wavelength: subtract a DC offset")
+    add("--count", type=int, metavar="L", help="FILE is a covariance of this many snapshots")
+    add("--sensor-axis", type=int, choices=(0, 1), help="default: the one as long as the positions")
 
 
 def _add_looks(parser: argparse.ArgumentParser, uses: str) -> Callable[..., object]:
@@ -247,6 +253,7 @@ def _add_reading(add: Callable[..., object], keyed: tuple[str, ...], *row_axis: 
         metavar="AXIS",
         help="default: the last other axis",
     )
+    add("--iq-axis", type=int, metavar="AXIS", help="where I and Q alternate; implies --iq")
     add("--remove-mean", action="store_true", help="subtract each channel's mean")
 
 

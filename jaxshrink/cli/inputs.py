@@ -3,12 +3,14 @@
 import re
 import warnings
 from argparse import Namespace
+from itertools import combinations
 
 import numpy as np
 
 from jaxshrink import files
 from jaxshrink.fitting.checking.inputs import MAX_SENSORS
 from jaxshrink.fitting.directions.misfit import spacing
+from jaxshrink.fitting.warning.symptoms import looks_like_a_covariance
 
 # In m/s: sound in air, sound in water or tissue, and light.
 _KNOWN_SPEEDS = (300, 370), (1400, 1600), (2.9e8, 3.1e8)
@@ -31,6 +33,24 @@ def selection(args: Namespace) -> files.Selection:
     if pick != list(range(len(pick))):
         print(f"the chosen channels are counted as 0 to {len(pick) - 1} below")
     return files.Selection(args.iq, tuple(pick))
+
+
+def check_not_covariance(args: Namespace, data: np.ndarray, flag: str) -> None:
+    """Raise if two axes hold Hermitian matrices. The `flag` says that they are samples even so."""
+    for axes in combinations(range(data.ndim), 2):
+        stack = np.moveaxis(data, axes, (-2, -1))
+        if 1 < stack.shape[-1] == stack.shape[-2] and np.isfinite(stack).all():
+            matrices = (stack[index] for index in np.ndindex(stack.shape[:-2]))
+            if stack.any() and all(map(looks_like_a_covariance, matrices)):
+                remedy = "give its number of snapshots with --count"
+                if args.command == "detect":
+                    remedy = "give the cells themselves"
+                elif axes != (data.ndim - 2, data.ndim - 1):
+                    remedy += ", and save it as (..., N, N)"
+                raise ValueError(
+                    f"{args.file[0]} is Hermitian, as a covariance is; {remedy}, or pass {flag} if "
+                    "it does hold samples"
+                )
 
 
 def picked(geometry: files.Positions, chosen: files.Selection, available: int) -> np.ndarray:

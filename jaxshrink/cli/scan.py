@@ -9,6 +9,7 @@ import numpy as np
 from jaxshrink import files
 from jaxshrink.cli import inputs
 from jaxshrink.cli.outputs import figure_path
+from jaxshrink.fitting.checking.covariances import check_count
 from jaxshrink.fitting.directions import misfit, tones
 from jaxshrink.fitting.directions import scan as scanning
 
@@ -58,11 +59,24 @@ def _covariances(args: Namespace) -> tuple[scanning.Covariances, np.ndarray]:
     """The recording's covariances, and the positions (N, 3) in the unit of their wavelengths."""
     geometry = files.read_positions(args.positions, args.positions_key)
     selection = inputs.selection(args)
-    with files.open_sensors(args.file, args.key, selection, geometry.counts) as recording:
+    axis = 1 if args.count else args.sensor_axis
+    with files.open_sensors(args.file, args.key, selection, geometry.counts, axis) as recording:
         places = scanning.check_positions(inputs.picked(geometry, selection, recording.available))
         pieces = recording.pieces(scanning.PIECE_NUMBERS)
+        square = recording.frames == recording.available
+        if args.count or (square and axis is None):
+            if not square:
+                raise ValueError(f"{args.file[0]} is not square, as a covariance is; drop --count")
+            matrix = np.concatenate(list(recording.pieces(scanning.PIECE_NUMBERS)))
+            matrix = matrix[list(selection.pick or range(len(matrix)))]
+            if not args.count:
+                inputs.check_not_covariance(args, matrix, "--sensor-axis")
         if args.wavelength is not None:
             places = inputs.in_unit_of(places, geometry.metres, args.wavelength)
+            if args.count:
+                return scanning.Covariances(
+                    matrix[None], np.array([args.wavelength]), args.count
+                ), places
             return scanning.narrowband(pieces, args.wavelength, args.remove_mean), places
         if (rate := args.rate or recording.rate) is None:
             raise ValueError(f"{args.file[0]} does not state its sample rate; pass --rate")
@@ -80,6 +94,10 @@ def _covariances(args: Namespace) -> tuple[scanning.Covariances, np.ndarray]:
 def _check_flags(args: Namespace) -> None:
     if (args.speed is None) != (args.band is None):
         raise ValueError("give --speed and --band together, or --wavelength alone")
+    if args.count is not None:
+        args.count = check_count(args.count)
+        if args.speed is not None or args.remove_mean:
+            raise ValueError("--speed and --remove-mean need samples, so drop --count")
     for flag in ("speed", "wavelength", "rate"):
         if (value := getattr(args, flag)) is not None and not 0 < value < math.inf:
             raise ValueError(f"--{flag} must be positive, not {value}")

@@ -2,6 +2,7 @@
 
 from .arrays import read, read_array
 from .channels import Selection, open_sensors
+from .iq import check_not_pairs
 from .limits import MAX_ELEMENTS
 from .positions import Positions, read_positions
 from .recordings import OpenRecording, open_recording
@@ -13,6 +14,7 @@ __all__ = [
     "OpenRecording",
     "Positions",
     "Selection",
+    "check_not_pairs",
     "check_writable",
     "open_recording",
     "open_sensors",

@@ -9,7 +9,6 @@ from .choosing import Kind, long_axes
 from .entries import Array, standardize
 from .errors import StrPath, warn
 from .formats import find, reading
-from .iq import hint_at_pairs
 from .limits import check_shape
 
 
@@ -47,29 +46,25 @@ def read_array(
     key: str | None = None,
     flag: str = "--key",
     kind: Kind = "matrix",
-    iq: bool | None = None,
+    iq: bool = False,
 ) -> Array:
     """Read the array named `key`, or the file's only array of this `kind`.
 
     The result is a native, C-contiguous float or complex array of the stored shape, except that
     `kind="vector"` returns a row or a column with one axis. Errors name `flag` as the way to give
     a key. For samples, `iq` is the flag --iq. With it, a table's columns may be named as real and
-    imaginary parts, and without it, channels that look like such pairs give a warning.
+    imaginary parts.
     """
     return _read(Path(path), key, flag, kind, iq)
 
 
-def _read(path: Path, key: str | None, flag: str, kind: Kind, iq: bool | None = None) -> Array:
+def _read(path: Path, key: str | None, flag: str, kind: Kind, iq: bool = False) -> Array:
     with reading(path), ExitStack() as stack:
-        entry = find(path, stack, key, flag, kind, bool(iq))
+        entry = find(path, stack, key, flag, kind, iq)
         check_shape(entry.shape)
         with np.errstate(all="ignore"):
             array = standardize(entry.load())
     warn(path, entry.notes, stacklevel=3)
     if entry.signal and entry.signal.retuned:
         warn(path, [f"joined {entry.signal.retuned}"], stacklevel=3)
-    if iq is False and array.ndim > 1:
-        # As --iq would, take the channels from a matrix's shorter axis, or else from the last.
-        wide = entry.signal is None and array.ndim == 2 and array.shape[0] < array.shape[1]
-        hint_at_pairs(path, array.T if wide else array.reshape(-1, array.shape[-1]))
     return array.ravel() if kind == "vector" and long_axes(array.shape) <= 1 else array

@@ -10,14 +10,17 @@ import numpy as np
 
 from .entries import Array
 from .errors import warn
-from .iq import hint_at_pairs
+from .iq import check_not_pairs
 from .recordings import OpenRecording, open_recording
 
 
 class Selection(NamedTuple):
-    """Whether the channels are the pairs I₀, Q₀, I₁, Q₁, ..., and which sensors to `pick`."""
+    """Whether the channels are the pairs I₀, Q₀, I₁, Q₁, ..., and which sensors to `pick`.
 
-    iq: bool = False
+    `iq` is None if the user has not said.
+    """
+
+    iq: bool | None = None
     pick: tuple[int, ...] | None = None
 
     def available(self, channels: int) -> int:
@@ -46,7 +49,7 @@ class Sensors:
     """Open recordings as one, with the members of a `OpenRecording`.
 
     `available` counts the sensors before the pick. If the stored channels look like I/Q pairs, the
-    file `suspect` gets a warning, from the first piece that is not silent.
+    file `suspect` is refused, at the first piece that is not silent.
     """
 
     def __init__(
@@ -57,7 +60,7 @@ class Sensors:
         self.channels = len(selection.pick or range(self.available))
         self.frames = min(part.frames for part in parts)
         self.rate, self.centre = parts[0].rate, parts[0].centre
-        self.is_complex = selection.iq or parts[0].is_complex
+        self.is_complex = bool(selection.iq) or parts[0].is_complex
 
     def pieces(self, numbers: int) -> Iterator[Array]:
         """Consecutive (frames, channels) arrays, each read from about this many numbers."""
@@ -67,7 +70,7 @@ class Sensors:
             shortest = min(map(len, pieces))
             stored = np.hstack([piece[:shortest] for piece in pieces])
             if self._suspect and stored.any():
-                hint_at_pairs(self._suspect, stored)
+                check_not_pairs(self._suspect, stored)
                 self._suspect = None
             yield self._selection.apply(stored)
         for part, source in zip(self._parts, sources, strict=True):
@@ -81,22 +84,23 @@ def open_sensors(
     key: str | None,
     selection: Selection,
     counts: Collection[int] = (),
-    iq: bool = False,
+    axis: int | None = None,
 ) -> Iterator[Sensors]:
     """Open one file, or several whose channels stand side by side in the order given.
 
-    A lone matrix has its sensors along the axis with one of the lengths `counts`. Any other has
-    them along its shorter axis. `iq` says that the caller will join pairs of channels itself.
+    Matrices have their sensors along the `axis`. Without it a lone one has them along the axis with
+    one of the lengths `counts`, and any other along its shorter axis.
     """
-    lone = len(paths) == 1 and selection.pick is None
-    stored = [count * (1 + selection.iq) for count in counts] if lone else []
-    iq = iq or selection.iq
+    lone, iq = len(paths) == 1 and selection.pick is None, bool(selection.iq)
+    stored = [count * (1 + iq) for count in counts] if lone else []
     with ExitStack() as stack:
         parts = [
-            stack.enter_context(open_recording(path, key, channels=stored, iq=iq)) for path in paths
+            stack.enter_context(open_recording(path, key, channels=stored, iq=iq, axis=axis))
+            for path in paths
         ]
         _check_alike(paths, parts)
-        yield Sensors(parts, selection, suspect=None if iq else paths[0])
+        settled = selection.iq is not None or sum(part.channels for part in parts) in counts
+        yield Sensors(parts, selection, suspect=None if settled else paths[0])
 
 
 def _check_alike(paths: Sequence[Path], parts: Sequence[OpenRecording]) -> None:

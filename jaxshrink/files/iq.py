@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from .entries import Array
-from .errors import warn
 
 _FRAMES, _PAIRS = 8192, 16  # No more than these are examined.
 _FEWEST_FRAMES = 12
@@ -20,14 +19,13 @@ _IMBALANCE = 0.03
 _MARGIN, _LEAST_EVIDENCE = 3, 12
 
 
-def hint_at_pairs(path: Path, samples: Array) -> None:
-    """Warn if the `samples` (frames, channels) of a file seem to need --iq."""
+def check_not_pairs(path: Path, samples: Array) -> None:
+    """Raise if the `samples` (frames, channels) of a file seem to need --iq."""
     if looks_like_pairs(samples):
-        note = (
-            "the channels look like the pairs I, Q, I, Q, ... of complex samples, but each is "
-            "taken for a real sensor; pass --iq if they are pairs"
+        raise ValueError(
+            f"{path}: the channels look like the parts I and Q of complex samples; pass --iq if "
+            "they are, or --no-iq if each is a real sensor"
         )
-        warn(path, [note], stacklevel=3)
 
 
 def looks_like_pairs(samples: Array) -> bool:

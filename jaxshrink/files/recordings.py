@@ -78,10 +78,12 @@ def open_recording(
     channels: int | Collection[int],
     flag: str = "--key",
     iq: bool = False,
+    axis: int | None = None,
 ) -> Iterator[OpenRecording]:
     """Open a matrix with `channels` sensors along either axis, to be read in pieces.
 
     `channels` may list several counts, or none for the shorter axis, or a vector's one channel.
+    `axis` names the sensors' own. With `iq`, a third axis may hold the two parts of each sample.
     WAV, FLAC, SigMF, .npy and HDF5 are streamed and may have any length; the other formats are
     loaded whole. Errors name `flag` as the way to give a key.
     """
@@ -95,10 +97,12 @@ def open_recording(
                 raise Refusal(f"holds {entry.signal.retuned}")
             if len(entry.shape) == 1 and not counts:
                 entry = _as_column(entry)
-            recording = OpenRecording(path, entry, _time_axis(entry, counts))
-        if entry.signal is None and recording.frames == recording.channels > 1:
+            if iq and entry.shape[2:] == (2,):
+                entry, axis = _as_pairs(entry, [count // 2 for count in counts], axis), 1
+            recording = OpenRecording(path, entry, _time_axis(entry, counts, axis))
+        if entry.signal is None and axis is None and recording.frames == recording.channels > 1:
             note = f"assumed that each row of the {entry.shape} array is a frame"
-            warn(path, [f"{note}; transpose it if each row is a sensor"], stacklevel=3)
+            warn(path, [f"{note}; pass --sensor-axis 0 if each is a sensor"], stacklevel=3)
         with closing(recording):
             yield recording
 
@@ -107,11 +111,23 @@ def _as_column(entry: Numeric) -> Numeric:
     return replace(entry, shape=(*entry.shape, 1), load=lambda: entry.load()[:, None], stream=None)
 
 
-def _time_axis(entry: Numeric, counts: Collection[int]) -> int:
+def _as_pairs(entry: Numeric, counts: Collection[int], axis: int | None) -> Numeric:
+    """(frames, channels), in which I and Q alternate, of a matrix with its parts on axis 2."""
+    time = _time_axis(replace(entry, shape=entry.shape[:2]), counts, axis)
+    shape = entry.shape[time], 2 * entry.shape[1 - time]
+    return replace(
+        entry, shape=shape, load=lambda: entry.load().swapaxes(0, time).reshape(shape), stream=None
+    )
+
+
+def _time_axis(entry: Numeric, counts: Collection[int], sensor_axis: int | None) -> int:
     if len(entry.shape) != 2:
         raise Refusal(
             f"holds an array of shape {entry.shape}, not a matrix; save it as (frames, sensors)"
+            + ", or pass --iq if its last axis holds I and Q" * (entry.shape[2:] == (2,))
         )
+    if sensor_axis is not None and entry.signal is None:
+        return 1 - sensor_axis
     if not counts:
         return int(entry.signal is None and entry.shape[0] < entry.shape[1])
     if entry.shape[1] in counts:

@@ -1,4 +1,4 @@
-"""The hint at --iq: given for a receiver's pairs, and rarely for real sensors."""
+"""The doubt about --iq: raised for a receiver's pairs, and rarely for real sensors."""
 
 from itertools import permutations
 from pathlib import Path
@@ -8,7 +8,7 @@ import pytest
 import soundfile
 from scipy.signal import lfilter
 
-from jaxshrink.files import Selection, open_sensors, read, read_array, read_positions
+from jaxshrink.files import Selection, open_sensors, read, read_positions
 from jaxshrink.files.iq import looks_like_pairs
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
@@ -57,7 +57,7 @@ def test_odd_samples_do_no_harm():
         assert not looks_like_pairs(np.full((50, 4), level))
 
 
-def test_every_way_to_read_samples_gives_the_hint(tmp_path):
+def test_pairs_are_refused_unless_a_flag_or_the_count_of_sensors_settles_it(tmp_path):
     samples = received(np.random.default_rng(0))
     soundfile.write(tmp_path / "a.wav", np.r_[0 * samples, samples], 8000, "DOUBLE")
     np.save(tmp_path / "a.npy", samples.T)
@@ -65,18 +65,16 @@ def test_every_way_to_read_samples_gives_the_hint(tmp_path):
     for path, pair in zip(stereo, np.hsplit(samples, 4), strict=True):
         soundfile.write(path, pair, 8000, "DOUBLE")
 
-    def in_pieces(paths, selection):
-        with open_sensors(paths, None, selection) as sensors:
+    def in_pieces(paths, selection, counts=()):
+        with open_sensors(paths, None, selection, counts) as sensors:
             return list(sensors.pieces(samples.size))
 
     for paths in ([tmp_path / "a.wav"], [tmp_path / "a.npy"], stereo):
-        with pytest.warns(UserWarning, match=f"{paths[0].name}: .*--iq") as caught:
+        with pytest.raises(ValueError, match=f"{paths[0].name}: .*--iq .*--no-iq"):
             in_pieces(paths, Selection(pick=(0, 2)))
-        assert len(caught) == 1 and np.iscomplexobj(in_pieces(paths, Selection(iq=True))[0])
-    for path in (tmp_path / "a.wav", tmp_path / "a.npy"):
-        with pytest.warns(UserWarning, match="--iq"):
-            read_array(path, iq=False)
-        assert read_array(path, iq=True).shape == read(path).shape
+        assert np.iscomplexobj(in_pieces(paths, Selection(iq=True))[0])
+        assert in_pieces(paths, Selection(iq=False))[0].shape[1] == 8
+        assert in_pieces(paths, Selection(), [8])[0].shape[1] == 8
 
     np.save(tmp_path / "p.npy", np.arange(4))
     with pytest.raises(ValueError, match="--iq"):
