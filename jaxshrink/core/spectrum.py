@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Inexact
 
 from jaxshrink.core.linalg import (
-    abs2,
     adjoint,
     eigh,
     eigh_near,
@@ -22,10 +22,12 @@ from jaxshrink.core.linalg import (
 from jaxshrink.core.precision import with_doubles_inside
 from jaxshrink.core.rows.kept import FirstRows, Kept
 from jaxshrink.core.rows.weights import Weights, mode_counts
+from jaxshrink.core.rules import guarded
 from jaxshrink.core.shapes import Basis, Count, Flag, RowMask, Rows, Scalar, Values, Vector
 
 # As in NumPy's `matrix_rank`, round-off is an epsilon for each dimension, but at least this many.
 _LEAST_ROUND_OFF = 8
+_TIE = 100  # Eigenvalues within this many epsilons of each other tie, and do not turn each other.
 
 
 class Spectrum(NamedTuple):
@@ -152,14 +154,37 @@ def _zero_rows(matrix: Array, which: Array) -> Array:
     return scaled(matrix, jnp.where(which, 0, 1).astype(matrix.real.dtype)[:, None])
 
 
-def tracked_values(rows: Rows, spectrum: Spectrum) -> Values:
-    """The eigenvalues with dλ = 2√λ·Re(uᴴ·dA·v): right, ties or not, in a symmetric function."""
-    left, values, right, _ = lax.stop_gradient(spectrum)
-    if spectrum.weights is not None:  # A weight that rises from 0 raises the zero eigenvalues too.
-        powers = abs2(mm(rows, right)).sum(0)
-        return values + (powers - lax.stop_gradient(powers))
-    change = (left.conj() * mm(rows - lax.stop_gradient(rows), right)).real.sum(0)
-    return values + 2 * jnp.sqrt(values) * change
+def tracked(rows: Array, spectrum: Spectrum) -> tuple[Array, Array]:
+    """The eigenvalues of AᴴA and the eigenvectors of the nonzero ones, with their derivatives.
+
+    Where eigenvalues tie, only the first derivative of a symmetric function of them is right.
+    """
+    values, vectors = _eigenpairs(rows, spectrum.values, spectrum.right)
+    live = spectrum.values > 0
+    if spectrum.weights is None:  # A weight that rises from 0 raises the zero eigenvalues too.
+        values = jnp.where(live, values, 0)
+    return values, vectors * live[None, :]
+
+
+@jax.custom_jvp
+def _eigenpairs(rows: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
+    """The `values` and `vectors` of AᴴA. The rule reads its own results, so all orders hold."""
+    return values, vectors
+
+
+@_eigenpairs.defjvp
+def _eigenpairs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
+    (values, vectors), rows = _eigenpairs(*primals), primals[0]
+    moved = guarded(tangents[0], rows)
+    image, moved_image = mm(rows, vectors), mm(moved, vectors)
+    half = mm(adjoint(image), moved_image)
+    inside, gaps = half + adjoint(half), values[None, :] - values[:, None]
+    apart = abs(gaps) > _TIE * epsilon(gaps) * values[None, :]
+    turn = mm(vectors, scaled(inside, apart / jnp.where(apart, gaps, 1)))
+    if len(rows) < len(vectors):  # The vectors also turn into the null space, which they leave out.
+        change = mm(adjoint(moved), image) - mm(vectors, adjoint(half))
+        turn += scaled(change, (values > 0)[None, :] / jnp.where(values > 0, values, 1)[None, :])
+    return (values, vectors), (jnp.diagonal(inside).real, turn)
 
 
 def split_steering(spectrum: Spectrum, steering: Vector) -> tuple[Inexact[Array, " r"], Vector]:

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.core.resolvent import Eigenbasis
 from jaxshrink.core.rows.folds import Fold
 from jaxshrink.core.rows.weights import between_integers, mode_counts
-from jaxshrink.core.spectrum import Spectrum, decompose
+from jaxshrink.core.spectrum import decompose, tracked
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.held_out.alone import powers_by_modes, weighted_powers
@@ -20,7 +20,6 @@ from jaxshrink.tuning.loading import Ridge
 # Standard errors by which a noise level from few eigenvalues is doubted: the usual 2σ bound.
 _NOISE_STANDARD_ERRORS = 2.0
 NOISE_FLOOR_EXPONENT = 1.5  # Data without noise get the level ε^this, set by hand above ε².
-_TIE = 100  # Eigenvalues within this many epsilons of each other tie, and do not turn each other.
 
 
 class Eigen(NamedTuple):
@@ -190,32 +189,3 @@ class Eigen(NamedTuple):
         whole = jnp.append(self.counts[:-1] > 0, self.counts[-1] >= 1)
         least = jnp.where(whole, jnp.append(mixed, null), 1).min()
         return least, jnp.append(inverse, 1 / null)
-
-
-def tracked(rows: Array, spectrum: Spectrum) -> tuple[Array, Array]:
-    """The eigenvalues of AᴴA and the eigenvectors of the nonzero ones, with their derivatives."""
-    values, vectors = _eigenpairs(rows, spectrum.values, spectrum.right)
-    live = spectrum.values > 0
-    if spectrum.weights is None:  # A weight that rises from 0 raises the zero eigenvalues too.
-        values = jnp.where(live, values, 0)
-    return values, vectors * live[None, :]
-
-
-@jax.custom_jvp
-def _eigenpairs(rows: Array, values: Array, vectors: Array) -> tuple[Array, Array]:
-    """The `values` and `vectors` of AᴴA. The rule reads its own results, so all orders hold."""
-    return values, vectors
-
-
-@_eigenpairs.defjvp
-def _eigenpairs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
-    (values, vectors), rows, moved = _eigenpairs(*primals), primals[0], tangents[0]
-    image, moved_image = mm(rows, vectors), mm(moved, vectors)
-    half = mm(adjoint(image), moved_image)
-    inside, gaps = half + adjoint(half), values[None, :] - values[:, None]
-    apart = abs(gaps) > _TIE * epsilon(gaps) * values[None, :]
-    turn = mm(vectors, scaled(inside, apart / jnp.where(apart, gaps, 1)))
-    if len(rows) < len(vectors):  # The vectors also turn into the null space, which they leave out.
-        change = mm(adjoint(moved), image) - mm(vectors, adjoint(half))
-        turn += scaled(change, (values > 0)[None, :] / jnp.where(values > 0, values, 1)[None, :])
-    return (values, vectors), (jnp.diagonal(inside).real, turn)

@@ -30,9 +30,8 @@ from jaxshrink.core.problem import Frame, unit_rows
 from jaxshrink.core.rows.folds import Block, folds
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.shapes import Matrix, PerRow, Rows, Scalar, Vector
-from jaxshrink.core.spectrum import decompose
+from jaxshrink.core.spectrum import decompose, tracked
 from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
-from jaxshrink.estimators.eigen import tracked
 from jaxshrink.tuning import loading, tyler
 from jaxshrink.tuning.coupled import MARGIN, lowest_log_odds, solve_coupled
 from jaxshrink.tuning.criteria import Criterion, asymptotic, cross_validation

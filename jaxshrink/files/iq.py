@@ -11,12 +11,13 @@ import numpy as np
 
 from .entries import Array
 
-_FRAMES, _PAIRS = 8192, 16  # No more than these are examined.
+_FRAMES, _PAIRS, _SEGMENTS = 8192, 16, 512  # No more than these are examined.
 _FEWEST_FRAMES = 12
 # The share of E[zzᴴ]'s energy that E[zzᵀ] gets from a receiver whose I and Q are 10° off square.
 _IMBALANCE = 0.03
 # These two were set on simulated receivers and microphones, from 12 frames and one pair upwards.
 _MARGIN, _LEAST_EVIDENCE = 3, 12
+_BINS, _IN_BINS = 128, 0.003  # A share of E[zzᵀ] that a band of an octave exceeds, as simulated.
 
 
 def check_not_pairs(path: Path, samples: Array) -> None:
@@ -41,11 +42,31 @@ def looks_like_pairs(samples: Array) -> bool:
         return False
     z = np.ascontiguousarray(parts / abs(parts).max()).view(np.complex128)
     plain = _Energies.of(z[:2])
-    if plain.circular:
-        return True
     # A slow signal has few independent samples, and its differences have more. They only settle a
     # doubt, because between microphones the highest frequencies can be in quadrature by chance.
-    return plain.covariance > 2 * plain.pseudo and _Energies.of(np.diff(z, axis=0)).circular
+    circular = plain.circular or (
+        plain.covariance > 2 * plain.pseudo and _Energies.of(np.diff(z, axis=0)).circular
+    )
+    return circular and not _is_a_delay(samples, plain.pseudo / plain.covariance)
+
+
+def _is_a_delay(samples: Array, overall: float) -> bool:
+    """Whether E[zzᵀ] has far more energy frequency by frequency than its `overall` share.
+
+    A delay between microphones puts them in quadrature at one frequency only. On its two sides
+    E[zzᵀ] has opposite signs, and cancels over the band.
+    """
+    if not (count := len(samples) // _BINS):
+        return False
+    starts = _BINS * np.random.default_rng(0).choice(count, min(count, _SEGMENTS), replace=False)
+    parts = samples[starts[None] + np.arange(_BINS)[:, None], : 2 * _PAIRS].astype(np.float64)
+    parts = np.nan_to_num(parts, posinf=0, neginf=0)
+    z = np.ascontiguousarray(parts / (abs(parts).max() or 1)).view(np.complex128)
+    z = np.fft.fft((z - z.mean((0, 1))) * np.hanning(_BINS)[:, None, None], axis=0)
+    mirror, powers = z[-np.arange(_BINS)], (abs(z) ** 2).sum(2)
+    chance = (powers * powers[-np.arange(_BINS)]).sum()
+    covariance, pseudo = ((abs(z.mT @ other) ** 2).sum() for other in (z.conj(), mirror))
+    return bool(pseudo > (2 * overall + _IN_BINS) * covariance + _MARGIN * chance)
 
 
 class _Energies(NamedTuple):

@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.rules import guarded
+
 Residual = Callable[[Array, Any], Array]
 LinearSolve = Callable[[Array, Any, Array], Array]
 
@@ -28,7 +30,8 @@ def computed_as(formula: Callable[[Any], Array], value: Array, args: Any) -> Arr
 def _computed_as_jvp(
     formula: Callable[[Any], Array], primals: tuple[Array, Any], tangents: tuple[Array, Any]
 ) -> tuple[Array, Array]:
-    return computed_as(formula, *primals), jax.jvp(formula, primals[1:], tangents[1:])[1]
+    change = jax.jvp(formula, primals[1:], tangents[1:])[1]
+    return computed_as(formula, *primals), guarded(change, primals[1])
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -48,7 +51,7 @@ def _root_of_jvp(
     tangents: tuple[Array, Any],
 ) -> tuple[Array, Array]:
     root, args = root_of(residual, solve, *primals), primals[1]
-    change = jax.jvp(partial(residual, root), (args,), (tangents[1],))[1]
+    change = guarded(jax.jvp(partial(residual, root), (args,), (tangents[1],))[1], args)
     if solve is not None:
         return root, -solve(root, args, change)
     rate = slope(lambda x: residual(x, args))(root)

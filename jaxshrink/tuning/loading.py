@@ -20,7 +20,7 @@ from jaxshrink.core import resolvent
 from jaxshrink.core.linalg import epsilon, is_single
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.core.shapes import Grid, Rows, Scalar, Values, Vector
-from jaxshrink.core.spectrum import Spectrum, tracked_values
+from jaxshrink.core.spectrum import Spectrum, tracked
 from jaxshrink.tuning.criteria import Criterion, has_pole
 from jaxshrink.tuning.implicit import computed_as, root_of, slope
 from jaxshrink.tuning.own_cost import OwnCost
@@ -158,8 +158,8 @@ def _slope(criterion: Criterion, at: resolvent.Resolvent) -> Callable[[Array], A
 def optimality(log_loading: Scalar, args: _Conditions) -> Scalar:
     """Zero at the chosen log a: the criterion's slope, or the distance to its grid point."""
     criterion, ridge, bounds, minimum = args
-    tracked = ridge.spectrum._replace(values=tracked_values(ridge.rows, ridge.spectrum))
-    anchor = bounds.of(tracked)[minimum.nearest]
+    moving = ridge.spectrum._replace(values=tracked(ridge.rows, ridge.spectrum)[0])
+    anchor = bounds.of(moving)[minimum.nearest]
     at = ridge.smooth()
     rate = _slope(criterion, at)(log_loading)
     if isinstance(criterion, OwnCost) and minimum.corner is not None:

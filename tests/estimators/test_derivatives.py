@@ -168,3 +168,23 @@ def test_gradient_memory_does_not_grow_with_the_step_limit():
         return jax.jit(gradient).lower(y).as_text().replace(f"<{steps}>", "<limit>")
 
     assert largest(1237) == largest(98761)
+
+
+@pytest.mark.parametrize("count", [ref.WIDE, ref.TALL])
+def test_second_derivatives_through_eigenvectors_are_right_or_nan_in_a_loop(count):
+    """`learned` and the other rules for eigenvalues rest on the same eigenvectors as QIS."""
+    y, s = ref.problem(count)[:2]
+    change = ref.normal(np.random.default_rng(1), y.shape)
+
+    def power(x):
+        return abs(js.baselines.qis(y + x * change, s).weights[0]) ** 2
+
+    def slopes(function):
+        return jax.jit(lambda x: jax.jvp(jax.grad(function), (x,), (1.0,)))
+
+    direct = slopes(power)
+    first, second = direct(0.0)
+    assert_allclose(second, (direct(1e-5)[0] - direct(-1e-5)[0]) / 2e-5, 1e-5)
+    looped = slopes(lambda x: jax.lax.map(power, x * np.ones(2)).mean())(0.0)
+    assert_allclose(looped[0], first, 1e-8)
+    assert np.isnan(looped[1]) or np.isclose(looped[1], second)

@@ -13,9 +13,9 @@ from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, peak, rescal
 from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.problem import aligned, distortionless
 from jaxshrink.core.rows.snapshots import Data, admit_geometry
-from jaxshrink.core.spectrum import decompose
+from jaxshrink.core.spectrum import decompose, tracked
 from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.eigen import Eigen, tracked
+from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.tuning.implicit import root_of
 from jaxshrink.tuning.search import find_root

@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxshrink.core.linalg import abs2, epsilon, is_single, mm, scaled
 from jaxshrink.core.loaded import LoadedSpectrum, neg_log_evidence
 from jaxshrink.core.resolvent import Resolvent, Solved
-from jaxshrink.core.spectrum import Spectrum, split_steering, tracked_values
+from jaxshrink.core.spectrum import Spectrum, split_steering, tracked
 from jaxshrink.estimators.averaging import average
 from jaxshrink.tuning.implicit import computed_as
 from jaxshrink.tuning.loading import Range, Ridge
@@ -104,8 +104,8 @@ def mean_over_rows(spectrum: Spectrum, values: Array) -> Array:
 
 
 def eigenvalues(rows: Array, spectrum: Spectrum) -> Array:
-    """Those of AᴴA, with first derivatives that are right in any symmetric function of them."""
-    return computed_as(lambda given: tracked_values(*given), spectrum.values, (rows, spectrum))
+    """Those of AᴴA, with their derivatives."""
+    return tracked(rows, spectrum)[0]
 
 
 def at_loading(formula: Callable[[Solved], Array], ridge: Ridge, loading: Array) -> Array:

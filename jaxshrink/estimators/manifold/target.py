@@ -7,10 +7,9 @@ from jax import Array
 
 from jaxshrink.core.linalg import abs2, adjoint, mm, scaled
 from jaxshrink.core.problem import covariance_for_weights, sample_covariance
-from jaxshrink.core.spectrum import decompose
+from jaxshrink.core.spectrum import decompose, tracked
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import Candidate
-from jaxshrink.estimators.eigen import tracked
 from jaxshrink.estimators.s2cm import Sample
 
 
