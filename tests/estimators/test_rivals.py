@@ -191,7 +191,7 @@ def test_gu_leshem_rebuilds_the_interference_and_corrects_the_steering():
         5 * ref.normal(rng, (ref.TALL, 2)) @ paths + ref.normal(rng, (ref.TALL, N)),
         np.ones(N) + 0j,
     )
-    estimate = masked(base.gu_leshem, y, s, manifold, sector, points=1)
+    estimate = masked(base.gu_leshem, y, s, manifold, sector, points=1, floor=0.01)
     inverse = np.linalg.inv(ref.sample(y))
     rebuilt = (
         sum(np.outer(a, a.conj()) / form(inverse, a) for a in manifold[~sector]) * N / len(angles)
@@ -223,7 +223,7 @@ def test_gu_leshem_integrates_over_peaks_that_are_narrower_than_the_manifolds_sp
         """The largest error in any direction's power, against a plain sum over these rows."""
         powers = N / len(summed) / np.vecdot(summed, summed @ inverse.T).real
         expected = (summed.T * powers) @ summed.conj()
-        covariance = base.gu_leshem(y, np.ones(N) + 0j, manifold).covariance
+        covariance = base.gu_leshem(y, np.ones(N) + 0j, manifold, floor=0.01).covariance
         return abs(np.linalg.eigvals(np.linalg.solve(expected, covariance)) - 1).max()
 
     phases = np.exp(2j * np.pi * rng.random((len(coarse), 1)))

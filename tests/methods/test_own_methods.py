@@ -100,10 +100,13 @@ def test_all_is_every_method_that_the_scene_allows():
 
 
 @pytest.mark.parametrize("count", [4, 15])
-def test_smi_is_the_pseudo_inverse(count):
-    direction = np.linalg.pinv(Y[:count].T @ Y[:count].conj(), 1e-12, hermitian=True) @ S
-    weights = js.baselines.smi(Y, S, mask=np.arange(len(Y)) < count).weights
-    assert_allclose(weights, direction / (S.conj() @ direction), 1e-6)
+def test_smi_is_the_limit_of_a_vanishing_loading_or_the_pseudo_inverse(count):
+    sample, mask = Y[:count].T @ Y[:count].conj(), np.arange(len(Y)) < count
+    pseudo = np.linalg.pinv(sample, 1e-12, hermitian=True)
+    limit = np.eye(len(S)) - pseudo @ sample if count < len(S) else pseudo
+    for inverse, options in (limit, {}), (pseudo, {"pseudo_inverse": True}):
+        weights = js.baselines.smi(Y, S, mask=mask, **options).weights
+        assert_allclose(weights, inverse @ S / (S.conj() @ inverse @ S), 1e-6)
 
 
 def test_fit_gives_a_function_just_the_rows_and_channels_that_are_left():

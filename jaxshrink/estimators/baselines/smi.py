@@ -1,9 +1,12 @@
 """Sample matrix inversion: no shrinkage at all."""
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.linalg import epsilon
 from jaxshrink.core.problem import sample_covariance
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate, direct_estimate
@@ -11,15 +14,23 @@ from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.s2cm import Sample
 
 
-@pure
-def smi(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
-    """The beamformer w ∝ S⁺s of the plain sample covariance (Reed, Mallett and Brennan, 1974).
+@partial(pure, static_argnames="pseudo_inverse")
+def smi(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    pseudo_inverse: bool = False,
+    mask: ArrayLike | None = None,
+) -> Estimate:
+    """The beamformer w ∝ S⁻¹s of the plain sample covariance (Reed, Mallett and Brennan, 1974).
 
-    S⁺ is the inverse of S, or its pseudo-inverse where S is singular, as it is for L < N.
+    Where S is singular, as it is for L < N, this is the limit of a vanishing loading: the part of s
+    that is orthogonal to all the snapshots.
 
     Args:
         snapshots: (L, N), one snapshot a row.
         steering: (N,).
+        pseudo_inverse: take S⁺s instead, which listens only where the snapshots have power.
         mask: (L,) which snapshots count, as for `js.s2cm_cv`.
 
     Returns:
@@ -31,5 +42,8 @@ def smi(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     data, look = admit(snapshots, mask, steering)
     eigen = Eigen.of(Sample.of(data, look))
     nonzero = eigen.values > 0
-    weights = eigen.weights(nonzero / jnp.where(nonzero, eigen.values, 1))
+    inverses = nonzero / jnp.where(nonzero, eigen.values, 1)
+    # The root keeps the null space's round-off small, if s has no part there.
+    null = 0 if pseudo_inverse else inverses.max() / epsilon(inverses) ** 0.5
+    weights = eigen.weights(inverses.at[-1].set(null))
     return direct_estimate(weights, sample_covariance(data), jnp.zeros((), eigen.values.dtype))
