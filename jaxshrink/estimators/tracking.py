@@ -25,7 +25,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.channels import idle_channels, sound_basis
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
-from jaxshrink.core.arrays.pure import plain_arguments
+from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
@@ -153,10 +153,14 @@ def track(snapshots: ArrayLike, steering: ArrayLike, block: int = 4) -> Track:
     given = plain_arguments({"snapshots": snapshots, "steering": steering})
     rows, look = given["snapshots"], _checked_steering(given["steering"])
     traced = isinstance(rows, jax.core.Tracer) or isinstance(look, jax.core.Tracer)
-    if traced or (basis := _basis_for(rows, look)) is None:
-        return _track(rows, look, int(block))
-    result = _track(mm(rows, basis), mm(look, basis), int(block))
-    return result._replace(weights=mm(result.weights, basis.T))
+
+    def run() -> Track:
+        if traced or (basis := _basis_for(rows, look)) is None:
+            return _track(rows, look, int(block))
+        result = _track(mm(rows, basis), mm(look, basis), int(block))
+        return result._replace(weights=mm(result.weights, basis.T))
+
+    return in_precision_of(given, run)
 
 
 def _basis_for(snapshots: Any, steering: Any) -> Any:

@@ -37,6 +37,7 @@ def test_numpys_doubles_stay_doubles():
         (js.sinr_loss, (WEIGHTS, js.Trial(Y, S, TRUTH))),
         (js.s2cm, (Y, 1e-9)),
         (lambda y: js.tune(y, S, js.ae_cost).weights, (Y,)),
+        (lambda y: js.track(y, S).output, (Y,)),
     ):
         result = function(*arguments)
         with double_precision(True):
