@@ -37,8 +37,7 @@ def learned(
 
     Whatever its parameters, the result ignores units and the basis of the null space, and the
     covariance is positive definite, with the trace of S. Derivatives in the model and the steering
-    vector are exact. Those in the snapshots are of first order, and hold where no two nonzero
-    eigenvalues tie.
+    vector are exact. Those in the snapshots hold where no two nonzero eigenvalues tie.
 
     With a manifold, a few steps fit it and the sensors' gains to the snapshots, with no folds. A
     model then mixes the weights of loadings towards that fit and towards the identity.
