@@ -17,6 +17,7 @@ from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, Status
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
+from jaxshrink.estimators.signal.sighting import holds_signal
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call
 from jaxshrink.methods.numpy_estimators import plain_failures
@@ -128,6 +129,18 @@ class _Diagnosing:
         return diagnose(trial.snapshots, trial.target)
 
 
+@dataclass(frozen=True)
+class _Sighting:
+    source: Source
+
+    def __call__(self, shared: Any, item: Any) -> Any:
+        return holds_signal(*self.source.load(shared, item)[:2])
+
+
+def sighting(batch: Batch) -> Job:
+    return Job(_Sighting(batch.source), batch.shared, batch.take, batch.layout)
+
+
 def estimating(batch: Batch, calls: Sequence[Call]) -> Job:
     task = _Estimating(batch.source, batch.layout.in_step)
     return Job(task, (batch.shared, _families(calls)), batch.take, batch.layout)
@@ -141,7 +154,8 @@ def _groups(batch: Batch, calls: Sequence[Call]) -> list[list[int]]:
     """The places of the calls that share a program. One that dispatches by subset stands alone."""
     groups: dict[int | None, list[int]] = {}
     for place, call in enumerate(calls):
-        alone = auto.waits_for_data(call) or _runs_in_passes(batch, call)
+        alone = auto.waits_for_data(call) or auto.looks_for_signal(call)
+        alone = alone or _runs_in_passes(batch, call)
         groups.setdefault(place if alone else None, []).append(place)
     return list(groups.values())
 
@@ -154,7 +168,8 @@ def _runs_in_passes(batch: Batch, call: Call) -> bool:
 def prepare(runner: Runner, batch: Batch, calls: Sequence[Call]) -> list[Future]:
     """Start to compile the programs that `estimate` is sure to need."""
     groups = [[calls[place] for place in places] for places in _groups(batch, calls)]
-    return [
+    first = [runner.prepare(sighting(batch))] if any(map(auto.looks_for_signal, calls)) else []
+    return first + [
         runner.prepare(
             diagnosing(batch) if auto.waits_for_data(group[0]) else estimating(batch, group)
         )
@@ -182,20 +197,36 @@ def estimate(
     """Run the calls on these problems. The pieces cover each problem and call exactly once."""
     for places in _groups(batch, calls):
         group = [calls[place] for place in places]
-        if not auto.waits_for_data(group[0]):
-            yield from (
-                Piece(at, places, got) for at, got in _settle(runner, batch, group, indices)
-            )
-            continue
-        found = runner.run(diagnosing(batch), indices)
-        subsets = auto.sort_out(group[0], found, has_target)
-        for choice, positions in subsets.items():
-            runner.prepare(estimating(batch, [auto.stand_in(group[0], choice)]), len(positions))
-        for choice, positions in subsets.items():
-            chosen = [auto.stand_in(group[0], choice)]
-            for at, got in _settle(runner, batch, chosen, indices[positions]):
-                why = _rows(found, np.searchsorted(indices, at))
-                yield Piece(at, places, got, choice, why)
+        kept = np.zeros(len(indices), bool)
+        if auto.looks_for_signal(group[0]):
+            kept = runner.run(sighting(batch), indices)
+        if kept.any():
+            keeping = [auto.keeping(group[0])]
+            yield from _estimate(runner, batch, keeping, places, indices[kept], has_target)
+        if not kept.all():
+            yield from _estimate(runner, batch, group, places, indices[~kept], has_target)
+
+
+def _estimate(
+    runner: Runner,
+    batch: Batch,
+    group: list[Call],
+    places: list[int],
+    indices: np.ndarray,
+    has_target: bool,
+) -> Iterator[Piece]:
+    if not auto.waits_for_data(group[0]):
+        yield from (Piece(at, places, got) for at, got in _settle(runner, batch, group, indices))
+        return
+    found = runner.run(diagnosing(batch), indices)
+    subsets = auto.sort_out(group[0], found, has_target)
+    for choice, positions in subsets.items():
+        runner.prepare(estimating(batch, [auto.stand_in(group[0], choice)]), len(positions))
+    for choice, positions in subsets.items():
+        chosen = [auto.stand_in(group[0], choice)]
+        for at, got in _settle(runner, batch, chosen, indices[positions]):
+            why = _rows(found, np.searchsorted(indices, at))
+            yield Piece(at, places, got, choice, why)
 
 
 def _settle(

@@ -21,7 +21,7 @@ from jaxshrink.fitting.result import Fit
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ["method", "persymmetric", "min_white_noise_gain_db", "response", "empty"]
-_OPTIONS += ["loading", "uncertainty"]
+_OPTIONS += ["loading", "uncertainty", "signal"]
 _VERSION = 1
 
 
@@ -41,13 +41,10 @@ def run(args: Namespace) -> None:
     solve: Callable[..., Fit]
     if args.count is None:
         data, steering = arrays.arrange(args, data, steering, positions)
-        solve = partial(
-            fit, block=args.block, remove_mean=args.remove_mean, signal=args.signal, **options
-        )
-    elif args.block or args.remove_mean or args.signal or args.manifold or args.sector is not None:
+        solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
+    elif args.block or args.remove_mean or args.manifold or args.sector is not None:
         raise ValueError(
-            "--block, --remove-mean, --signal, --manifold and --sector need snapshots, so drop "
-            "--count"
+            "--block, --remove-mean, --manifold and --sector need snapshots, so drop --count"
         )
     else:
         solve = partial(fit_covariance, count=args.count, **options)

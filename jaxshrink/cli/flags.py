@@ -188,7 +188,12 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
         metavar="DEG",
         help="the signal is in the data, within this angle of each look; implies --manifold",
     )
-    add("--signal", action="store_true", help="the wanted signal is in the data: keep it")
+    add(
+        "--signal",
+        action=argparse.BooleanOptionalAction,
+        help="the wanted signal is in the data, or is not; default: keep a strong source that is "
+        "within 1 dB of the look",
+    )
 
     add = parser.add_argument_group("method").add_argument
     add("--method", default="auto", metavar="NAME", help="default: auto; or s2cm-cv, ste-cv2, ...")

@@ -10,13 +10,13 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.problem import distortionless
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
+from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.sector import keep_signal
 from jaxshrink.estimators.modes import with_weights
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.signal.sparing import spare_signal
+from jaxshrink.estimators.signal.sparing import Room, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 
 MAIN_BEAM = 0.5  # Without a sector, the signal may be anywhere within the half-power beam of s.
@@ -77,9 +77,15 @@ def extract(
     return with_weights(kept, distortionless(kept.weights, look), look)
 
 
+def spare(snapshots: Data, steering: ArrayLike) -> Estimate:
+    """The first stage alone, which needs only S and L."""
+    eigen = Eigen.of(Sample.of(*admit(snapshots, None, steering)))
+    return eigen.estimate(1 / spare_signal(eigen, eigen.noise_level()).loaded.inverse)
+
+
 def _without_geometry(data: Snapshots, look: Array) -> Estimate:
     eigen = Eigen.of(Sample.of(data, look))
-    spared = spare_signal(eigen, eigen.noise_level())
+    spared = spare_signal(eigen, eigen.noise_level(), Room.of(eigen))
     followed = follow_waveform(eigen, spared, eigen.scaled(spared.loaded.factors))
     loaded = eigen.estimate(1 / spared.loaded.inverse)
     return with_weights(loaded, distortionless(followed.weights, look), look)

@@ -8,6 +8,9 @@ snapshots. Each candidate is scored on a block of B snapshots before it learns f
 So c is minus the Gaussian log-likelihood of its recent outputs. Real data take B/2 for B. The
 next block's weights are the mean of all the candidates' weights, in shares ∝ e^(−c/τ).
 
+Low output power would reward cancelling a wanted signal. So if a strong source lies near the look,
+each memory steers its candidates at that source's own vector, as far as its modes show it.
+
 A channel that has just been muted is left out of every candidate, for as long as that lasts.
 """
 
@@ -31,6 +34,16 @@ from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.estimators.averaging import average
+from jaxshrink.estimators.eigen import tracked
+from jaxshrink.estimators.signal.sighting import (
+    KEPT,
+    KEPT_MISS,
+    MAIN_LOBE_MISS,
+    NULLED,
+    is_budget,
+    sight,
+)
+from jaxshrink.plumbing.arguments import typed
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.tuning.loading import Ridge, loaded_weights
 
@@ -42,6 +55,12 @@ _TEMPERATURE = 4  # τ. Above 1, it averages over the candidates that the data b
 # A block of so many snapshots shows by itself whether a channel is muted. Real noise passes for
 # that once in 10⁶ blocks. A shorter block is judged with a memory of at least half as many.
 _TELLING_BLOCK = 4
+_FEW_BLOCKS = 0.1  # A source that is near for a smaller share of the time gets no warning.
+# Chosen on lines with still, moving and jumping jammers, and signals of 0 to 45 dB:
+_MOST_OF_IT = 0.85  # The source's own mode is the strongest down to which this much of it lies.
+_FADING = 0.25  # A mode with this share of that one's power counts by half.
+_PATIENCE = 8  # Beside a signal a leak is hard to see, so scores then fade this much more slowly.
+_SEEING = MEMORIES > 2  # Shorter memories place a source too roughly to tell it from a jammer.
 
 
 class TrackerState(NamedTuple):
@@ -55,6 +74,9 @@ class TrackerState(NamedTuple):
             interference and the noise together in single precision.
         candidates: (8, 15, N) the weights for each memory and loading.
         costs: (8, 15) their scores c, less the least.
+        heard: () the count of snapshots so far.
+        miss: () 1 − |aᴴs|²/(‖a‖²‖s‖²) for the strong source a nearest the look, or 1 without one.
+            It is kept below 0.2, or 0.5 with `signal=True`.
     """
 
     weights: Array
@@ -63,6 +85,8 @@ class TrackerState(NamedTuple):
     factors: Array
     candidates: Array
     costs: Array
+    heard: Array
+    miss: Array
 
 
 class Tracker(NamedTuple):
@@ -72,20 +96,30 @@ class Tracker(NamedTuple):
     update: Callable[[TrackerState, ArrayLike], tuple[TrackerState, Array]]
 
 
-class Track(NamedTuple):
-    """The `weights` (K, N), `memory` (K,) and `loading` (K,) of K blocks, and the `output` (T,)."""
-
+class _Arrays(NamedTuple):
     weights: Array
     output: Array
     memory: Array
     loading: Array
 
 
-def tracker(steering: ArrayLike) -> Tracker:
+class Track(_Arrays):
+    """The `weights` (K, N), `memory` (K,) and `loading` (K,) of K blocks, and the `output` (T,).
+
+    Outside `jit` and `vmap`, `reason` says in how many blocks a signal was kept, and why.
+    """
+
+    reason = ""
+
+
+def tracker(steering: ArrayLike, *, signal: bool | None = None) -> Tracker:
     """A beamformer for a stream of blocks, with nothing to tune.
 
     Args:
         steering: (N,). To use `update` in a `lax.scan`, give it the type of the snapshots.
+        signal: whether the wanted signal is in the snapshots. With None a strong source is kept
+            while it lies within 1 dB of the beam's peak, and with True within 3 dB. False promises
+            that there is none, so that every source is interference.
 
     Returns:
         `init` and `update`. `state = init()` starts from delay-and-sum. For a block of rows (B, N),
@@ -102,16 +136,17 @@ def tracker(steering: ArrayLike) -> Tracker:
     True
     """
     (look,) = promote(jnp.asarray(_checked_steering(steering)))
+    signal = None if signal is None else typed("signal", signal, bool)
 
     def update(state: TrackerState, block: ArrayLike) -> tuple[TrackerState, Array]:
         if isinstance(block, jax.Array) or type(block) is np.ndarray:
-            return _update(look, state, block)
+            return _update(look, state, block, signal)
         if by_label(snapshots=block, steering=steering)[1] is not steering:
             raise ValueError(
                 "the block's labels are in another order than the steering vector's, which the "
                 "state follows; give js.tracker steering[block.columns]"
             )
-        return _update(look, state, plain_arguments({"snapshots": block})["snapshots"])
+        return _update(look, state, plain_arguments({"snapshots": block})["snapshots"], signal)
 
     return Tracker(partial(_init, look), update)
 
@@ -127,15 +162,19 @@ def _checked_steering(steering: Any) -> Any:
     return steering
 
 
-def track(snapshots: ArrayLike, steering: ArrayLike, block: int = 4) -> Track:
+def track(
+    snapshots: ArrayLike, steering: ArrayLike, block: int = 4, *, signal: bool | None = None
+) -> Track:
     """Run `tracker` over a whole recording. A block's weights rest on earlier blocks alone.
 
-    Outside `jit` and `vmap` it also finds dead and repeated channels as `js.fit` does, and warns.
+    Outside `jit` and `vmap` it also finds dead and repeated channels as `js.fit` does, and warns
+    of those and of a source in the main lobe.
 
     Args:
         snapshots: (T, N), one snapshot a row, in the order of time.
         steering: (N,).
         block: the snapshots between changes of the weights. The last block may be shorter.
+        signal: as for `tracker`, and static under `jit`.
 
     Returns:
         A `Track`: `weights` (K, N) for the K = ⌈T/`block`⌉ blocks, the `output` wᴴy (T,), and each
@@ -153,10 +192,33 @@ def track(snapshots: ArrayLike, steering: ArrayLike, block: int = 4) -> Track:
     given = plain_arguments({"snapshots": snapshots, "steering": steering})
     rows, look = given["snapshots"], _checked_steering(given["steering"])
     traced = isinstance(rows, jax.core.Tracer) or isinstance(look, jax.core.Tracer)
+    signal = None if signal is None else typed("signal", signal, bool)
     if traced or (basis := _basis_for(rows, look)) is None:
-        return _track(rows, look, int(block))
-    result = _track(mm(rows, basis), mm(look, basis), int(block))
-    return result._replace(weights=mm(result.weights, basis.T))
+        result, misses = _track(rows, look, int(block), signal)
+    else:
+        result, misses = _track(mm(rows, basis), mm(look, basis), int(block), signal)
+        result = result._replace(weights=mm(result.weights, basis.T))
+    if not isinstance(misses, jax.core.Tracer):
+        result.reason = _tell(np.asarray(misses), signal)
+    return result
+
+
+def _tell(misses: np.ndarray, signal: bool | None) -> str:
+    """The reason for a recording whose blocks saw sources with these `misses`. It may warn."""
+    if signal is False:
+        return "kept no source, because signal=False promises that there is no signal"
+    kept = misses < _most_miss(signal)
+    for blocks, text in (kept, KEPT), (~kept & (misses < MAIN_LOBE_MISS), NULLED):
+        if signal is None and blocks.mean() > _FEW_BLOCKS:
+            warn(f"in {blocks.sum()} of {len(blocks)} blocks {text}")
+    return (
+        f"kept a signal in {kept.sum() or 'none'} of {len(kept)} blocks, which takes a strong "
+        f"source within {3 if signal else 1} dB of the look"
+    )
+
+
+def _most_miss(signal: bool | None) -> float:
+    return MAIN_LOBE_MISS if signal else KEPT_MISS
 
 
 def _basis_for(snapshots: Any, steering: Any) -> Any:
@@ -169,21 +231,24 @@ def _basis_for(snapshots: Any, steering: Any) -> Any:
     return sound_basis(rows, look) if len(rows) else None
 
 
-@partial(jax.jit, static_argnames="block")
-def _track(snapshots: ArrayLike, steering: ArrayLike, block: int) -> Track:
+@partial(jax.jit, static_argnames=("block", "signal"))
+def _track(
+    snapshots: ArrayLike, steering: ArrayLike, block: int, signal: bool | None
+) -> tuple[Track, Array]:
+    """The result, and each block's `miss`."""
     rows, look = promote(snapshots, steering)
     check_shapes(rows, look)
-    init, update = tracker(look.astype(jnp.result_type(rows, look)))
+    init, update = tracker(look.astype(jnp.result_type(rows, look)), signal=signal)
 
-    def step(state: TrackerState, rows: Array) -> tuple[TrackerState, Track]:
+    def step(state: TrackerState, rows: Array) -> tuple[TrackerState, tuple[Track, Array]]:
         after, weights = update(state, rows)
         finite = jnp.isfinite(rows).all(1)
         output = mm(jnp.where(finite[:, None], rows, 0), weights.conj())
-        return after, Track(weights, jnp.where(finite, output, jnp.nan), *state[1:3])
+        return after, (Track(weights, jnp.where(finite, output, jnp.nan), *state[1:3]), state.miss)
 
     blocks = jnp.pad(rows, ((0, -len(rows) % block), (0, 0))).reshape(-1, block, len(look))
-    _, result = lax.scan(step, init(), blocks)
-    return result._replace(output=result.output.ravel()[: len(rows)])
+    _, (result, misses) = lax.scan(step, init(), blocks)
+    return result._replace(output=result.output.ravel()[: len(rows)]), misses
 
 
 @jax.jit
@@ -193,22 +258,66 @@ def _init(steering: Array) -> TrackerState:
         factors=jnp.zeros((len(MEMORIES), sensors, sensors), steering.dtype),
         candidates=jnp.broadcast_to(distortionless(steering, steering), (*grid, sensors)),
         costs=jnp.zeros(grid, steering.real.dtype),
+        heard=jnp.zeros((), steering.real.dtype),
+        miss=jnp.ones((), steering.real.dtype),
     )
 
 
-@jax.jit
-def _update(steering: Array, state: TrackerState, block: ArrayLike) -> tuple[TrackerState, Array]:
+@partial(jax.jit, static_argnames="signal")
+def _update(
+    steering: Array, state: TrackerState, block: ArrayLike, signal: bool | None
+) -> tuple[TrackerState, Array]:
     rows, steering = promote(block, steering)
     check_shapes(rows, steering)
     usable = jnp.isfinite(rows).all(1) & (rows != 0).any(1)
     rows = jnp.where(usable[:, None], rows, 0)
 
-    costs = _score(state.costs, state.candidates, rows, usable)
+    horizon = _HORIZON * jnp.where(state.miss < _most_miss(signal), _PATIENCE, 1)
+    costs = _score(state.costs, state.candidates, rows, usable, horizon)
     memories = len(steering) * jnp.asarray(MEMORIES, costs.dtype)
     live = _live_channels(*lax.stop_gradient((state.factors, rows, steering)), usable.sum())
     learn = partial(_learn, rows=rows, usable=usable, steering=steering, live=live)
-    factors, candidates = jax.vmap(learn)(state.factors, memories)
-    return _averaged(factors, candidates, costs), state.weights
+    factors, ridges = jax.vmap(learn)(state.factors, memories)
+
+    heard, miss = state.heard + usable.sum(dtype=costs.dtype), state.miss
+    if signal is not False:
+        counts = 2 * memories * jnp.tanh(heard / (2 * memories))  # (Σm)²/Σm² of fading weights.
+        miss = _miss(*lax.stop_gradient((ridges, counts)), live.sum(), is_budget(rows, steering))
+
+    def loaded(ridge: Ridge) -> Array:
+        if signal is not False:
+            look = jnp.where(miss < _most_miss(signal), _source(ridge, miss), ridge.steering)
+            ridge = ridge._replace(steering=look)
+        weights = jax.vmap(partial(loaded_weights, ridge))(jnp.asarray(LOADINGS, costs.dtype))
+        return jax.vmap(distortionless, (0, None))(jnp.where(live[None, :], weights, 0), steering)
+
+    return _averaged(factors, jax.vmap(loaded)(ridges), costs, heard, miss), state.weights
+
+
+def _miss(ridges: Ridge, counts: Array, sensors: Array, budget: Array) -> Array:
+    """That of the source nearest the look. Two neighbouring memories must agree on it."""
+
+    def seen(ridge: Ridge, count: Array) -> Array:
+        _, values, vectors, _ = ridge.spectrum
+        shares = abs2(mm(ridge.steering.conj(), vectors)) / abs2(ridge.steering).sum()
+        return sight(values[::-1], shares[::-1], sensors, jnp.maximum(count, 1), budget).miss
+
+    misses = jax.vmap(seen)(ridges, counts)[_SEEING]
+    return jnp.maximum(misses[1:], misses[:-1]).min()
+
+
+def _source(ridge: Ridge, miss: Array) -> Array:
+    """(N,) the look without its part in the modes that are much weaker than the source's own.
+
+    That part is the look's error, and all that could cancel the source.
+    """
+    values, vectors = tracked(ridge.rows, ridge.spectrum)
+    parts = mm(ridge.steering, vectors.conj())
+    from_the_top = jnp.cumsum(abs2(parts)[::-1])[::-1] / abs2(ridge.steering).sum()
+    own = jnp.where(from_the_top >= _MOST_OF_IT * (1 - miss), values, 0).max()
+    relative = (values / jnp.where(own > 0, own, 1)) ** 2
+    source = mm(vectors, scaled(parts, relative / (relative + _FADING**2)))
+    return jnp.where(own > 0, source, ridge.steering)
 
 
 def _live_channels(factors: Array, rows: Array, steering: Array, count: Array) -> Array:
@@ -225,20 +334,20 @@ def _live_channels(factors: Array, rows: Array, steering: Array, count: Array) -
     return live | ~(live & (steering != 0)).any()  # Weights must have some way to pass the look.
 
 
-def _score(costs: Array, candidates: Array, rows: Array, usable: Array) -> Array:
+def _score(costs: Array, candidates: Array, rows: Array, usable: Array, horizon: Array) -> Array:
     """The costs after a block that the candidates have not seen. Its scale is common to all."""
     outputs = mm(rescale(candidates, peak(candidates)).conj(), rescale(rows, peak(rows)).T)
     power = abs2(outputs).sum(-1) + epsilon(outputs) ** 2  # An exact null has a finite log.
     count = usable.sum(dtype=power.dtype)
     freedom = count if jnp.iscomplexobj(outputs) else count / 2
-    costs = jnp.exp(-count / _HORIZON) * costs + freedom * jnp.log(power)
+    costs = jnp.exp(-count / horizon) * costs + freedom * jnp.log(power)
     return costs - lax.stop_gradient(costs.min())
 
 
 def _learn(
     factor: Array, memory: Array, rows: Array, usable: Array, steering: Array, live: Array
-) -> tuple[Array, Array]:
-    """One memory's factor (N, N) with a block added, and its weights (15, N) at each loading."""
+) -> tuple[Array, Ridge]:
+    """One memory's factor (N, N) with a block added, and its decomposition."""
     count, sensors = usable.sum(dtype=memory.dtype), len(steering)
     ages = count - jnp.cumsum(usable, dtype=memory.dtype)
     old = scaled(factor, jnp.exp(-count / (2 * memory)))
@@ -250,17 +359,17 @@ def _learn(
     heard = rescale(heard, peak(heard))
     heard = rescale(heard, jnp.sqrt(abs2(heard).sum() / sensors))  # A mean eigenvalue of 1.
     ridge = Ridge(heard, decompose(heard), rescale(steering, peak(steering)))
-    weights = jax.vmap(partial(loaded_weights, ridge))(jnp.asarray(LOADINGS, memory.dtype))
-    weights = jnp.where(live[None, :], weights, 0)
     # For A = UΣVᴴ, the N rows UᴴA have the same Gram matrix as A, and the same derivative of it.
-    return mm(adjoint(ridge.spectrum.left), stacked), rescale(weights, peak(steering))
+    return mm(adjoint(ridge.spectrum.left), stacked), ridge
 
 
-def _averaged(factors: Array, candidates: Array, costs: Array) -> TrackerState:
+def _averaged(
+    factors: Array, candidates: Array, costs: Array, heard: Array, miss: Array
+) -> TrackerState:
     """The state whose weights, memory and loading are the candidates' average at these costs."""
     sensors = candidates.shape[-1]
     settings = np.array(list(product(sensors * MEMORIES, LOADINGS)))
     each = candidates.reshape(-1, sensors), jnp.asarray(np.log(settings), costs.dtype)
     weights, log_settings = average(each, -costs.ravel() / _TEMPERATURE)
     memory, loading = jnp.exp(log_settings)
-    return TrackerState(weights, memory, loading, factors, candidates, costs)
+    return TrackerState(weights, memory, loading, factors, candidates, costs, heard, miss)

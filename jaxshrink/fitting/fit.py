@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +20,18 @@ from jaxshrink.fitting.checking.inputs import Inputs, check_inputs
 from jaxshrink.fitting.checking.options import check_options, check_reading
 from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.mending.steps import Mending, mend
+from jaxshrink.fitting.near_the_look import Batch, leaves_signal_out, with_signal
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.result import Deferred, Fit
 from jaxshrink.fitting.solving.solve import Request, Solution, solve
-from jaxshrink.fitting.warning.report import report
+from jaxshrink.fitting.warning.report import of_main_lobe, report
 from jaxshrink.fitting.warning.symptoms import vanishing_steering
+from jaxshrink.methods import auto
 from jaxshrink.plumbing.notices import warn
 
 _EAGER_NUMBERS = 2**22  # Covariances larger than this wait until they are read.
 _SAME_WEIGHTS = 1e-4  # Of the largest: what two programs may differ by in single precision.
+_MASKED = "the mask picks out the interference, so a source near the look counts as such"
 
 
 def fit(
@@ -49,7 +52,7 @@ def fit(
     response: ArrayLike | None = None,
     manifold: ArrayLike | None = None,
     sector: ArrayLike | None = None,
-    signal: bool = False,
+    signal: bool | None = None,
     uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
@@ -61,7 +64,7 @@ def fit(
     Leading axes broadcast as in NumPy, and look directions on the same snapshots share one
     decomposition. It computes in double precision, whatever JAX's setting, unless every input is
     single. Snapshots of zeros are dropped. It mends dead and repeated channels, removed components
-    and mixed units, and warns of a DC offset or a signal that is being cancelled. Arrays of pandas
+    and mixed units, and warns of a DC offset or a strong source in the main lobe. Arrays of pandas
     and xarray are matched by their labels, and the weights follow the snapshots' order.
 
     Args:
@@ -90,8 +93,10 @@ def fit(
         sector: (..., G) booleans, the manifold's rows where the wanted signal may be, if it is in
             the snapshots. "auto" then runs "extract", whose weights pass the refined vector in the
             result's `.steering`.
-        signal: the wanted signal is in the snapshots, and must not be cancelled. "auto" then runs
-            "extract", which needs no manifold.
+        signal: whether the wanted signal is in the snapshots. With True "auto" runs "extract",
+            which keeps it. With None it does so where it finds a strong source within 1 dB of the
+            beam's peak, and warns. False promises that there is none, as does a `mask` that picks
+            out the interference.
         uncertainty: for the method "robust-capon".
         empty: how to read directions without any power: as "removed" from the data and the signal
             alike, or as left free by "sources" without noise. "auto" decides, and says how.
@@ -124,12 +129,12 @@ def fit(
     check_reading(empty)
     options |= {"block": block, "loading": loading, "model": model, "uncertainty": uncertainty}
     options["min_white_noise_gain_db"] = min_white_noise_gain_db
-    options["signal"] = None if signal is False else signal
-    chosen = check_options(method, inputs, persymmetric, **options)
+    chosen = check_options(method, inputs, persymmetric, signal=signal, **options)
     shape = inputs.snapshots.shape[-2:]
     request = Request(chosen, shape, record, progress=progress, warm_up=warm_up)
     mending = Mending(bool(remove_mean), empty, bool(persymmetric), request.fewest)
-    return _fit(inputs, mending, request)
+    masked = cache(partial(leaves_signal_out, snapshots, steering, mask))
+    return _fit(inputs, mending, request, signal, masked)
 
 
 def fit_covariance(
@@ -146,6 +151,7 @@ def fit_covariance(
     record: bool = False,
     constraints: ArrayLike | None = None,
     response: ArrayLike | None = None,
+    signal: bool | None = None,
     uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
@@ -167,6 +173,7 @@ def fit_covariance(
         record: fill in `.curve` (..., 32).
         constraints: (..., K, N) vectors cₖ, for which the weights also meet wᴴcₖ = `response`ₖ.
         response: (K,). The default is zeros, which makes each constraint a null.
+        signal: as for `fit`. To keep a signal, "auto" runs the first stage of "extract".
         uncertainty: for the method "robust-capon".
         empty: how to read directions without any power, as for `fit`.
         progress: show a progress bar if the fit takes more than a few seconds.
@@ -196,14 +203,21 @@ def fit_covariance(
         rows, steering, target, constraints=constraints, response=response, count=count
     )
     check_reading(empty)
-    options = {"loading": loading, "model": model, "uncertainty": uncertainty}
+    options = {"loading": loading, "model": model, "uncertainty": uncertainty, "signal": signal}
     floor = {"min_white_noise_gain_db": min_white_noise_gain_db}
     chosen = check_options(method, inputs, persymmetric, **options, **floor)
     request = Request(chosen, rows.shape[-2:], record, progress=progress)
-    return _fit(inputs, Mending(empty=empty, persymmetric=bool(persymmetric)), request)
+    return _fit(inputs, Mending(empty=empty, persymmetric=bool(persymmetric)), request, signal)
 
 
-def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
+def _fit(
+    inputs: Inputs,
+    mending: Mending,
+    request: Request,
+    signal: bool | None,
+    masked: Callable[[], bool] = bool,
+) -> Fit:
+    """`masked` tells whether the mask picks out the interference, which takes some work."""
     axes = Axes.of(inputs)
     for text in vanishing_steering(inputs.steering):
         warn(text)
@@ -212,13 +226,21 @@ def _fit(inputs: Inputs, mending: Mending, request: Request) -> Fit:
     if mending.persymmetric and inputs.nulls is not None:
         mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
     problems = [problem and constrain(problem) for problem in mended]
-    work = _Work(originals, problems, request, inputs.double, axes)
+    batch = Batch(axes.data, np.broadcast_shapes(inputs.steering.shape[:-1], (1,) * len(axes.data)))
+    kept = None
+    if auto.looks_for_signal(request.chosen.call):
+        kept = with_signal(mended, len(originals[0].steering), batch)
+        if kept.any() and masked():
+            kept[:] = False
+            problems = [problem and problem.remarking(_MASKED) for problem in problems]
+    work = _Work(originals, problems, request, kept, inputs.double, axes)
 
     eager = math.prod(axes.batch) * request.shape[1] ** 2 <= max(
         _EAGER_NUMBERS, inputs.snapshots.size
     )
     solved = work.solve(covariance=eager)
-    report(solved, mended, problems, axes, inputs.mask)
+    told = [] if signal is not None else of_main_lobe(solved, mended, kept, batch, masked)
+    report(solved, problems, axes, told)
     fields, *words = jax.tree.map(axes.restore, solved)
     if fields.trust is not None and np.isnan(fields.trust).all():
         fields = fields._replace(trust=None)
@@ -234,14 +256,14 @@ class _Work(NamedTuple):
     originals: list[Problem]
     problems: list[Problem | None]
     request: Request
+    kept: np.ndarray | None
     double: bool
     axes: Axes
 
     def solve(self, covariance: bool) -> Solution:
         with working_in(self.double, "pass single-precision arrays to use the TPU"):
-            return solve(
-                self.originals, self.problems, self.request._replace(covariance=covariance)
-            )
+            request = self.request._replace(covariance=covariance)
+            return solve(self.originals, self.problems, request, self.kept)
 
     def covariance(self, weights: np.ndarray) -> np.ndarray:
         """That of the `weights` found earlier. A user's method may have been edited since."""

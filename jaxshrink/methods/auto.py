@@ -2,6 +2,9 @@
 
 It picks in two steps. `before_the_data` settles the cases that the arguments decide. Otherwise each
 problem is tested for correlated snapshots and heavy tails, and `sort_out` gives it a method.
+
+Unless the user says whether the signal is in the snapshots, either choice gives way to `keeping`
+wherever a strong source lies within 1 dB of the look.
 """
 
 from collections import defaultdict
@@ -26,15 +29,34 @@ def before_the_data(
     """The method that `auto` stands for and why, if that does not depend on the snapshots."""
     if method != METHODS["auto"]:
         return None
-    if only_covariance:
-        return "s2cm-ae", "only a covariance was given"
     if options.get("signal"):
         return "extract", "chose extract, because the wanted signal is in the snapshots"
-    if options.get("manifold") is True and has_sector():
+    if only_covariance:
+        return "s2cm-ae", "only a covariance was given"
+    if options.get("manifold") is True and options.get("signal") is None and has_sector():
         return "extract", "chose extract, because a sector was given"
     if options.get("manifold") is True:
         return "manifold-cv", "chose manifold-cv, because a manifold was given"
     return None
+
+
+SIGHTED = "chose extract, because a strong source within 1 dB of the look passes for the signal"
+
+
+def extracting(only_covariance: bool) -> Method:
+    """`extract`, or what can be done of it without the snapshots."""
+    return BLENDS["spare"] if only_covariance else METHODS["extract"]
+
+
+def looks_for_signal(call: Call) -> bool:
+    """Whether the data decide if there is one, which `options.choose` marks as `signal=None`."""
+    return call.method.native and call.options.get("signal", False) is None
+
+
+def keeping(call: Call, only_covariance: bool = False) -> Call:
+    """What runs in place of a call that `looks_for_signal`, where it finds one."""
+    method = extracting(only_covariance)
+    return Call.of(method, {name: x for name, x in call.options.items() if method.takes(name)})
 
 
 def waits_for_data(call: Call) -> bool:

@@ -240,7 +240,11 @@ class Call:
 
     def seen(self, trial: Trial) -> Trial:
         """The trial without the geometry that this call does not get."""
-        gets = [n for n in ("manifold", "sector") if self.geometric and self.method.takes(n)]
+        denied = (
+            self.method.native and self.options.get("signal") is False
+        )  # So no sector holds it.
+        names = ["manifold"] if denied else ["manifold", "sector"]
+        gets = [name for name in names if self.geometric and self.method.takes(name)]
         return trial._replace(**{name: None for name in ("manifold", "sector") if name not in gets})
 
     def run(self, trial: Trial) -> Estimate:

@@ -47,10 +47,12 @@ def choose(
     `function` is a `Method` or a bare function, and `prefix` stands before a key in a refusal.
     """
     method, asked, reason = method_of(function), name, "as asked"
-    if method.native:
-        typed(f"{prefix}signal", options.get("signal", False), bool)
+    if method.native and options.get("signal") is not None:
+        typed(f"{prefix}signal", options["signal"], bool)
+    undecided = method == METHODS["auto"] and options.get("signal") is None
     if (settled := auto.before_the_data(method, options, only_covariance, has_sector)) is not None:
-        (name, reason), method = settled, METHODS[settled[0]]
+        name, reason = settled
+        method = auto.extracting(only_covariance) if name == "extract" else METHODS[name]
     for option in options:
         if option == "mask":
             raise ValueError("mask belongs to the data, so it cannot be a method's option")
@@ -67,11 +69,12 @@ def choose(
     }
     if method.requires("manifold") and not checked.get("manifold", True):
         raise ValueError(f"the method {name} cannot do without the manifold")
-    return Chosen(Call.of(method, checked), name, reason, checked)
+    marks = {"signal": None} if undecided and name != "extract" else {}
+    return Chosen(Call.of(method, checked | marks), name, reason, checked)
 
 
-def _check_keeps_signal(name: str, method: Method, signal: bool) -> None:
-    if signal and method != METHODS["extract"]:
+def _check_keeps_signal(name: str, method: Method, signal: bool | None) -> None:
+    if signal and method not in map(auto.extracting, (False, True)):
         raise ValueError(
             f"the method {name} takes no signal, which only makes auto choose extract; drop "
             "signal, or drop the method"
@@ -94,7 +97,7 @@ def check_taken(name: str, method: Method, option: Any, asked: str | None = None
 
 def _checked(where: str, key: str, value: Any, method: Method, snapshots: int) -> Any:
     value = value.item() if getattr(value, "shape", None) == () else value
-    if key in _SWITCHES:
+    if key in _SWITCHES or (key == "signal" and method.native and value is not None):
         return typed(where, value, bool)
     if key == "min_white_noise_gain_db":
         return typed(where, value, float)

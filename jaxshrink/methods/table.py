@@ -15,7 +15,7 @@ from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 from jaxshrink.estimators.blends import blend_loadings, blend_models
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
-from jaxshrink.estimators.extract import extract
+from jaxshrink.estimators.extract import extract, spare
 from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.manifold.estimator import manifold_cv
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
@@ -74,6 +74,7 @@ METHODS = {
 BLENDS = {
     "loadings": built_in(blend_loadings, "Auto", direct=True),
     "models": built_in(blend_models, "Auto"),
+    "spare": built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True),
 }
 """What `auto` can choose beside `METHODS`."""
 

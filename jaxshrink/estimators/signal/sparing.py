@@ -23,6 +23,9 @@ edge σ̂²(1 + √(N/L))² are the sources', and the other m are the noise's.
 If m = 1, as on a small array in a room, the data show no floor of white noise. The weakest mode
 then gets d₁ = σ̂², and α is only what an evident error of s calls for. An exact s has Pₛ·p₁ ≤ σ̂²
 there, so α = 0.2·L·(Pₛ·p₁ − 3σ̂²)₊. The waveform's stage may use that mode like a source's.
+
+That takes the source along s for the signal. Among talkers in a `Room` the loudest may as well be
+another, since at low frequencies a small array hears all alike. There leave-one-out picks α.
 """
 
 from typing import NamedTuple
@@ -30,9 +33,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.loaded import LoadedSpectrum
+from jaxshrink.estimators.averaging import SHARPNESS, average, log_cost
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.modes import dominant_modes
+from jaxshrink.estimators.modes import Coordinates, dominant_modes
+from jaxshrink.tuning.loading import Range
 
 # Tuned on the two measured arrays, at 16 to 32 channels and 20 to 200 snapshots. Each figure is the
 # most that is lost without it there, on the radar recording, or on a simulated line.
@@ -43,6 +49,30 @@ LOADING_OVER_NOISE = 5.0  # Spares a signal that is too weak to be told from the
 NOISE_OVER_SIGNAL = 2.0  # The noise's modes get half the gain of the signal's own: 2 dB.
 # Tuned on the speech mixture, where errors of 10% in the steering vector lose 2 dB without them.
 ERROR_MARGIN, LOADING_PER_ERROR = 3.0, 0.2
+# Tuned on that mixture with either source wanted, errors of 0 to 20%, and levels 10 dB apart.
+LOUDEST_OVER_NEXT = 4.0
+LEAST_KURTOSIS = 1.5  # Times a Gaussian's. Chance reaches that in about one mode in 100 at L = 64.
+
+
+class Room(NamedTuple):
+    """Whether s lies along a mode that is much the loudest, while a weaker one comes and goes.
+
+    `loading` () is the α that leave-one-out picks.
+    """
+
+    found: Array
+    loading: Array
+
+    @classmethod
+    def of(cls, eigen: Eigen) -> "Room":
+        modes, values = Coordinates.of(eigen), eigen.values[:-2]
+        powers = abs2(modes.rows[:, :-2]) / jnp.where(values > 0, values, jnp.inf)[None, :]
+        gaussian = 2 if jnp.iscomplexobj(modes.rows) else 3
+        bursts = (mm(modes.shares, powers**2) > LEAST_KURTOSIS * gaussian).any()
+        loudest = (eigen.values[-2] > LOUDEST_OVER_NEXT * values).all() & (eigen.shares[-2] > 0.5)
+        grid = Range().points(eigen.values, counts=eigen.counts)
+        costs = log_cost(eigen.row_powers(jnp.exp(grid)).sum(1))
+        return cls(loudest & bursts, jnp.exp(average(grid, -SHARPNESS * costs)))
 
 
 class Spared(NamedTuple):
@@ -73,7 +103,7 @@ class Spared(NamedTuple):
         return self.mismatch < MOST_MISMATCH
 
 
-def spare_signal(eigen: Eigen, noise: Array) -> Spared:
+def spare_signal(eigen: Eigen, noise: Array, room: Room | None = None) -> Spared:
     """Steps 1 to 4, for the steering vector of `eigen` and the noise level σ̂²."""
     values, shares, count = eigen.values, eigen.shares, eigen.snapshots
     sensors, dominant = eigen.counts.sum(), dominant_modes(eigen, noise)
@@ -84,6 +114,8 @@ def spare_signal(eigen: Eigen, noise: Array) -> Spared:
 
     over_floor = LOADING_OVER_NOISE * noise + power * sensors / (2 * count)
     evident = LOADING_PER_ERROR * count * jnp.maximum(power * error - ERROR_MARGIN * noise, 0)
+    if room is not None:
+        evident = jnp.where(room.found, room.loading, evident)
     loading = jnp.where(has_floor, over_floor, evident)
     level = noise + has_floor * NOISE_OVER_SIGNAL * power
     loaded = eigen.at(loading + jnp.where(dominant, 0, level - values))

@@ -27,6 +27,8 @@ def check_options(method: Any, inputs: Inputs, persymmetric: Any, **all_options:
         raise ValueError(
             f"cannot fit with the method {name!r}; it needs the true covariance, so use a sweep"
         )
+    if options.get("signal") is False and not method_of(function).native:
+        del options["signal"]  # It only silences our warning.
     chosen = choose(
         name,
         function,

@@ -74,9 +74,33 @@ class _BarWatcher(Watcher):
 
 
 def solve(
+    originals: Sequence[Problem],
+    problems: Sequence[Problem | None],
+    request: Request,
+    kept: np.ndarray | None = None,
+) -> Solution:
+    """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights.
+
+    `kept` (P, K) marks the looks at which `auto` keeps a signal, if it looked for one.
+    """
+    if kept is None or not (kept.any() or request.warm_up):
+        return _solve(originals, problems, request)
+    call = auto.keeping(request.call(None), originals[0].averaged is not None)
+    keeping = request._replace(chosen=Chosen(call, "extract", auto.SIGHTED, call.options))
+    both = []
+    for asked, looks in (request, ~kept), (keeping, kept):
+        runs = looks.any(1) | request.warm_up  # To warm up, both methods run on everything.
+        chosen = [problem if run else None for problem, run in zip(problems, runs, strict=True)]
+        both.append(_solve(originals, chosen, asked))
+    if not kept.any():
+        return both[0]
+    plain, spared = (_with_room_for(a, b.fields.curve) for a, b in (both, both[::-1]))
+    return jax.tree.map(lambda own, other: np.where(kept.T, own.T, other.T).T, spared, plain)
+
+
+def _solve(
     originals: Sequence[Problem], problems: Sequence[Problem | None], request: Request
 ) -> Solution:
-    """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights."""
     pairs = list(zip(originals, problems, strict=True))
     solved = _without_data([one if fitted else constrain(one) for one, fitted in pairs], request)
     groups: dict[tuple, list[int]] = defaultdict(list)  # Lost channels move the floor.

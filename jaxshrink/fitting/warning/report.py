@@ -1,12 +1,14 @@
 """What the user is told once the work is done."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from jaxshrink.core.types import Status
+from jaxshrink.estimators.signal.sighting import KEPT, NULLED
 from jaxshrink.fitting.checking.batch_axes import Axes
+from jaxshrink.fitting.near_the_look import Batch
 from jaxshrink.fitting.solving.solve import Solution
 from jaxshrink.fitting.warning import cancellation, symptoms
 from jaxshrink.plumbing.notices import warn
@@ -21,12 +23,10 @@ _STATUS_WARNINGS = {
 }
 
 
-def report(
-    solved: Solution, mended: Sequence, problems: Sequence, axes: Axes, mask: np.ndarray | None
-) -> None:
+def report(solved: Solution, problems: Sequence, axes: Axes, more: Sequence[list[str]]) -> None:
     """Raise if nothing came of the fit, and otherwise warn of all that needs knowing.
 
-    `mended` are the `problems` before their constraints.
+    `more` has further warnings for each problem, or is empty.
     """
     status, weights = solved.fields.status, solved.fields.weights
     if (status == Status.NO_DATA).all():
@@ -39,17 +39,6 @@ def report(
             "the estimate is not finite; try double precision, or another target. With a function "
             "of your own, check that its covariance is Hermitian, and that any cost is finite"
         )
-    # These are the remedies for a cancelled signal, so their problems need no check.
-    extracted = (solved.method == "extract").any()
-    exposed = [
-        free
-        if problem and not extracted and problem.floor is None and problem.sector is None
-        else None
-        for free, problem in zip(mended, problems, strict=True)
-    ]
-    ours = [free.our_weights(w) if free else w for free, w in zip(exposed, weights, strict=True)]
-    masked = cancellation.selects(mask)
-    cancelled = cancellation.cancelling(exposed, ours, axes.data, masked)
     warnings = []
     for index, problem in enumerate(problems):
         texts = [text for code, text in _STATUS_WARNINGS.items() if code in status[index]]
@@ -57,12 +46,40 @@ def report(
             texts = [*problem.warnings, *texts]
             if np.any(problem.blind):
                 texts += [_BLIND]
-            if cancelled[index]:
-                texts += [cancellation.MASKED_WARNING if masked else cancellation.WARNING]
+            texts += more[index] if more else []
             if (problem.floor or 0) > 10 * np.log10(weights.shape[-1]) + _ROUND_OFF_DB:
                 texts += ["the channels and constraints cannot reach min_white_noise_gain_db"]
         warnings.append(texts)
     announce(warnings, axes)
+
+
+def of_main_lobe(
+    solved: Solution,
+    mended: Sequence,
+    kept: np.ndarray | None,
+    batch: Batch,
+    masked: Callable[[], bool],
+) -> list[list[str]]:
+    """Each problem's warnings of a source in the main lobe, if the user did not say what it is.
+
+    `mended` are the problems before their constraints. `kept` (P, K) is where `auto` kept such a
+    source, and None if the method was not left to it.
+    """
+    if kept is None and (solved.method == "extract").any():
+        return []
+    # A floor and a sector are remedies for a cancelled signal, so their problems need no check.
+    exposed = [one if one and one.floor is None and one.sector is None else None for one in mended]
+    weights = solved.fields.weights * (1 if kept is None else ~kept[..., None])
+    ours = [one.our_weights(w) if one else w for one, w in zip(exposed, weights, strict=True)]
+    text = cancellation.NAMED if kept is None else NULLED
+    cancelled = cancellation.cancelling(exposed, ours, batch)
+    if cancelled.any() and masked():
+        text, cancelled = cancellation.MASKED, cancellation.cancelling(exposed, ours, masked=True)
+    keeps = np.zeros_like(cancelled) if kept is None else kept.any(1)
+    return [
+        [KEPT] * bool(keep) + [text] * bool(cancel)
+        for keep, cancel in zip(keeps, cancelled, strict=True)
+    ]
 
 
 def announce(warnings: Sequence[Sequence[str]], axes: Axes) -> None:
