@@ -3,6 +3,7 @@
 import dataclasses
 from functools import partial
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -16,7 +17,7 @@ from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.sector import keep_signal
 from jaxshrink.estimators.modes import with_weights
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.signal.sparing import Room, spare_signal
+from jaxshrink.estimators.signal.sparing import no_harm, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 
 MAIN_BEAM = 0.5  # Without a sector, the signal may be anywhere within the half-power beam of s.
@@ -85,7 +86,7 @@ def spare(snapshots: Data, steering: ArrayLike) -> Estimate:
 
 def _without_geometry(data: Snapshots, look: Array) -> Estimate:
     eigen = Eigen.of(Sample.of(data, look))
-    spared = spare_signal(eigen, eigen.noise_level(), Room.of(eigen))
+    spared, loaded = no_harm(eigen, spare_signal(eigen, eigen.noise_level()))
     followed = follow_waveform(eigen, spared, eigen.scaled(spared.loaded.factors))
-    loaded = eigen.estimate(1 / spared.loaded.inverse)
-    return with_weights(loaded, distortionless(followed.weights, look), look)
+    weights = jnp.where(followed.found, followed.weights, eigen.scaled(loaded.factors))
+    return with_weights(eigen.estimate(1 / loaded.inverse), distortionless(weights, look), look)

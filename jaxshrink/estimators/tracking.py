@@ -303,7 +303,7 @@ def _miss(ridges: Ridge, counts: Array, sensors: Array, budget: Array) -> Array:
         return sight(values[::-1], shares[::-1], sensors, jnp.maximum(count, 1), budget).miss
 
     misses = jax.vmap(seen)(ridges, counts)[_SEEING]
-    return jnp.maximum(misses[1:], misses[:-1]).min()
+    return jnp.maximum(misses[1:], misses[:-1]).min(initial=1)
 
 
 def _source(ridge: Ridge, miss: Array) -> Array:

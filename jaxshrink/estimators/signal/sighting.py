@@ -49,7 +49,10 @@ _MARKET_OVER_NOISE = 10.0
 
 
 class Sighting(NamedTuple):
-    """The nearest strong source's `miss`, or 1 without one, and the last mode of its band."""
+    """The nearest strong source's `miss`, and the last `mode` of its band.
+
+    The miss is 1 without such a source, and infinite in a diffuse field, which would hide one.
+    """
 
     miss: Any
     mode: Any
@@ -96,9 +99,9 @@ def sight(values: Any, shares: Any, sensors: Any, count: Any, budget: Any) -> Si
     strong = (values > _STRONG * edge * level) & (values > (band - 1) * following)
     strong &= places + 0.5 < xp.minimum(sensors, count)
     market = budget[..., None] & (values < _MARKET_OVER_NOISE * sensors * level)
-    field = _is_field(values, shares, sensors, count, edge)[..., None]
-    miss = xp.where(strong & (unclaimed - left > 0.5) & ~market & ~field, miss, 1)
-    return Sighting(xp.minimum(miss.min(-1), 1), miss.argmin(-1))
+    field = _is_field(values, shares, sensors, count, edge)
+    miss = xp.where(strong & (unclaimed - left > 0.5) & ~market, miss, 1)
+    return Sighting(xp.where(field, xp.inf, xp.minimum(miss.min(-1), 1)), miss.argmin(-1))
 
 
 def _is_field(values: Any, shares: Any, sensors: Any, count: Any, edge: Any) -> Any:

@@ -24,8 +24,13 @@ If m = 1, as on a small array in a room, the data show no floor of white noise. 
 then gets d₁ = σ̂², and α is only what an evident error of s calls for. An exact s has Pₛ·p₁ ≤ σ̂²
 there, so α = 0.2·L·(Pₛ·p₁ − 3σ̂²)₊. The waveform's stage may use that mode like a source's.
 
-That takes the source along s for the signal. Among talkers in a `Room` the loudest may as well be
-another, since at low frequencies a small array hears all alike. There leave-one-out picks α.
+`no_harm` then lets leave-one-out's loading overrule these rules, in two cases.
+
+- It is the larger one, over a floor. An error in s only ever tempts it towards too little loading,
+  so it has found that weak interferers leak less if they are left alone.
+- There is no floor, s lies along a mode that is much the loudest, and a weaker one comes and goes.
+  Those are talkers in a room, of whom the loudest need not be ours: at low frequencies a small
+  array hears all alike.
 """
 
 from typing import NamedTuple
@@ -51,28 +56,7 @@ NOISE_OVER_SIGNAL = 2.0  # The noise's modes get half the gain of the signal's o
 ERROR_MARGIN, LOADING_PER_ERROR = 3.0, 0.2
 # Tuned on that mixture with either source wanted, errors of 0 to 20%, and levels 10 dB apart.
 LOUDEST_OVER_NEXT = 4.0
-LEAST_KURTOSIS = 1.5  # Times a Gaussian's. Chance reaches that in about one mode in 100 at L = 64.
-
-
-class Room(NamedTuple):
-    """Whether s lies along a mode that is much the loudest, while a weaker one comes and goes.
-
-    `loading` () is the α that leave-one-out picks.
-    """
-
-    found: Array
-    loading: Array
-
-    @classmethod
-    def of(cls, eigen: Eigen) -> "Room":
-        modes, values = Coordinates.of(eigen), eigen.values[:-2]
-        powers = abs2(modes.rows[:, :-2]) / jnp.where(values > 0, values, jnp.inf)[None, :]
-        gaussian = 2 if jnp.iscomplexobj(modes.rows) else 3
-        bursts = (mm(modes.shares, powers**2) > LEAST_KURTOSIS * gaussian).any()
-        loudest = (eigen.values[-2] > LOUDEST_OVER_NEXT * values).all() & (eigen.shares[-2] > 0.5)
-        grid = Range().points(eigen.values, counts=eigen.counts)
-        costs = log_cost(eigen.row_powers(jnp.exp(grid)).sum(1))
-        return cls(loudest & bursts, jnp.exp(average(grid, -SHARPNESS * costs)))
+LEAST_KURTOSIS = 1.5  # Times a Gaussian's.
 
 
 class Spared(NamedTuple):
@@ -85,6 +69,7 @@ class Spared(NamedTuple):
         mismatch: () the share of s in the noise's modes, over m/N.
         power: () Pₛ.
         leak: () the share of the output that is expected to be interference.
+        has_floor: () whether m > 1.
     """
 
     loaded: LoadedSpectrum
@@ -93,6 +78,7 @@ class Spared(NamedTuple):
     mismatch: Array
     power: Array
     leak: Array
+    has_floor: Array
 
     @property
     def rho(self) -> Array:
@@ -103,7 +89,7 @@ class Spared(NamedTuple):
         return self.mismatch < MOST_MISMATCH
 
 
-def spare_signal(eigen: Eigen, noise: Array, room: Room | None = None) -> Spared:
+def spare_signal(eigen: Eigen, noise: Array) -> Spared:
     """Steps 1 to 4, for the steering vector of `eigen` and the noise level σ̂²."""
     values, shares, count = eigen.values, eigen.shares, eigen.snapshots
     sensors, dominant = eigen.counts.sum(), dominant_modes(eigen, noise)
@@ -114,8 +100,6 @@ def spare_signal(eigen: Eigen, noise: Array, room: Room | None = None) -> Spared
 
     over_floor = LOADING_OVER_NOISE * noise + power * sensors / (2 * count)
     evident = LOADING_PER_ERROR * count * jnp.maximum(power * error - ERROR_MARGIN * noise, 0)
-    if room is not None:
-        evident = jnp.where(room.found, room.loading, evident)
     loading = jnp.where(has_floor, over_floor, evident)
     level = noise + has_floor * NOISE_OVER_SIGNAL * power
     loaded = eigen.at(loading + jnp.where(dominant, 0, level - values))
@@ -125,7 +109,29 @@ def spare_signal(eigen: Eigen, noise: Array, room: Room | None = None) -> Spared
     by_chance = eigen.counts.sum(where=sources) / count
     through_sources = (values * loaded.factors**2).sum(where=sources)  # Σ λᵢfᵢ²
     by_error = has_floor * error * through_sources / loaded.power
-    return Spared(loaded, loading, sources, mismatch, power, by_chance + by_error)
+    return Spared(loaded, loading, sources, mismatch, power, by_chance + by_error, has_floor)
+
+
+def no_harm(eigen: Eigen, spared: Spared) -> tuple[Spared, LoadedSpectrum]:
+    """What the waveform's stage should start from, and what to use if that finds no law."""
+    grid = Range().points(eigen.values, counts=eigen.counts)
+    costs = log_cost(eigen.row_powers(jnp.exp(grid)).sum(1))
+    more = jnp.exp(average(grid, -SHARPNESS * costs)) - spared.loading
+
+    def raised(by: Array) -> LoadedSpectrum:
+        return spared.loaded._replace(loading=spared.loaded.loading + by)
+
+    in_room = jnp.where(~spared.has_floor & _is_room(eigen), more, 0)
+    over_floor = jnp.where(spared.has_floor & spared.has_signal, jnp.maximum(more, 0), 0)
+    return spared._replace(loaded=raised(in_room)), raised(in_room + over_floor)
+
+
+def _is_room(eigen: Eigen) -> Array:
+    modes, weaker = Coordinates.of(eigen), eigen.values[:-2]
+    powers = abs2(modes.rows[:, :-2]) / jnp.where(weaker > 0, weaker, jnp.inf)[None, :]
+    gaussian = 2 if jnp.iscomplexobj(modes.rows) else 3
+    bursts = (mm(modes.shares, powers**2) > LEAST_KURTOSIS * gaussian).any()
+    return bursts & (eigen.values[-2] > LOUDEST_OVER_NEXT * weaker).all() & (eigen.shares[-2] > 0.5)
 
 
 def _signal_power(excess: Array, shares: Array, dominant: Array) -> Array:
