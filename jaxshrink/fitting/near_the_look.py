@@ -21,8 +21,7 @@ _FEW_ROWS = 0.1  # A mask that leaves out no more than this share only drops som
 # An axis of so many problems may be frequency. It takes more if one steering vector serves them
 # all, as it does at broadside, but also in a scan over the source's angle. Both are round figures.
 _FEWEST_BINS, _FEWEST_AT_BROADSIDE = 16, 64
-# Set on four-channel speech, and on simulated rings and lines of 3 to 16 microphones:
-_NEIGHBOURS = 5  # A source has left the beam once it is outside in most of so many bins in a row.
+_NEAR_THE_PEAK = 0.15  # A miss. Set on four-channel speech, and on rings of 3 to 16 microphones.
 _STRONG = 10  # A bin has a source if its largest eigenvalue is this many times its least.
 
 
@@ -87,15 +86,15 @@ def drifting(miss: np.ndarray, batch: Batch | None) -> np.ndarray:
 def _drifting_out(miss: np.ndarray) -> np.ndarray:
     """The leading bins with a source in the beam, if it leaves by degrees and not at a stroke.
 
-    A miss grows with the square of the frequency. So a source that leaves by degrees spends the
-    last third of its way outside the 1 dB.
+    A miss grows with the square of the frequency. So a source that leaves by degrees is near the
+    peak for the first third of its way, and far from it in the last.
     """
     bins, low = np.flatnonzero(np.isfinite(miss)), np.zeros(len(miss), bool)
-    if len(bins) >= _NEIGHBOURS and 2 * (miss < KEPT_MISS).sum() < len(bins):
-        outside = np.convolve(miss[bins] >= MAIN_LOBE_MISS, np.ones(_NEIGHBOURS), "same")
-        inside = bins[: np.append(2 * outside > _NEIGHBOURS, True).argmax()]
-        if len(inside) > 1 and np.median(miss[inside[2 * len(inside) // 3 :]]) > KEPT_MISS / 2:
-            low[inside] = True
+    if 2 * (miss < KEPT_MISS).sum() < len(bins):
+        inside = bins[: 1 + np.cumsum(np.sign(MAIN_LOBE_MISS - miss[bins])).argmax()]
+        if len(inside) >= 3:
+            first, _, last = map(np.median, np.array_split(miss[inside], 3))
+            low[inside] = first < _NEAR_THE_PEAK < last
     return low
 
 

@@ -15,6 +15,7 @@ import jaxshrink as js
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.inputs import check_inputs
 from jaxshrink.fitting.mending.steps import Mending, mend
+from jaxshrink.fitting.near_the_look import leaves_signal_out
 from jaxshrink.fitting.warning import cancellation, symptoms
 from jaxshrink.fitting.warning.report import announce
 
@@ -109,8 +110,8 @@ def alarms(rows, looks, masks=None):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         announce([problem.warnings if problem else () for problem in problems], axes)
-    masked = cancellation.selects(inputs.mask)
-    cancels = cancellation.cancelling(problems, weights, axes.data, masked).any()
+    masked = leaves_signal_out(rows, looks, masks)
+    cancels = cancellation.cancelling(problems, weights, masked=masked).any()
     return [str(one.message) for one in said] + ["cancelled"] * bool(cancels)
 
 

@@ -30,9 +30,9 @@ _CHANCE = (
 # Halving a source inside the main beam takes weights whose ‖w‖²·‖s‖² is at least this. It is a
 # round figure, and only spares most problems a decomposition.
 _LONG_WEIGHTS = 1.5
-# Under a mask, it takes a batch of so many problems, in this share of which a source is cancelled.
+# Under a mask, it takes so large a batch, in this share of which a source is cancelled.
 # Set on the speech mixture, between masks that pick out the disturbance and random ones.
-_FEWEST_MASKED, _MASKED_CANCELLED = 16, 1 / 8
+_LARGE_BATCH, _MASKED_CANCELLED = 16, 1 / 8
 
 
 def cancelling(
@@ -48,19 +48,20 @@ def cancelling(
     """
     pairs = list(zip(problems, weights, strict=True))
     long = np.array([_long(*pair) for pair in pairs])
-    if not long.any() or (masked and len(problems) < _FEWEST_MASKED):
+    if not long.any() or (masked and len(problems) < _LARGE_BATCH):
         return np.zeros(len(problems), bool)
     views = [seen(problem, len(w), w) for problem, w in pairs]
     miss, halved = np.array([view.miss for view in views]), [view.halved for view in views]
-    near = miss < MAIN_LOBE_MISS
+    sensors = np.array([[2 if problem is None else problem.sensors] for problem in problems])
+    chance = miss ** (sensors - 1)  # How often a source from anywhere has so small a miss.
+    near = (miss < MAIN_LOBE_MISS) & (chance < (_CHANCE if masked else 1))
     cancelled, with_sources = near & long & halved, np.isfinite(miss).sum(0)
     mostly = 2 * near.sum(0) > with_sources
     if masked:
         return (cancelled & mostly & (cancelled.sum(0) > _MASKED_CANCELLED * with_sources)).any(1)
-    # A few problems among many must rule out chance. One source has a smaller miss this often:
-    sensors = np.array([[1 if problem is None else problem.sensors] for problem in problems])
-    rare = miss ** (sensors - 1) < _CHANCE / len(problems)
-    return (cancelled & (mostly | rare) & ~drifting(miss, batch)).any(1)
+    if len(problems) >= _LARGE_BATCH:  # A few problems among many must rule out chance.
+        cancelled &= mostly | (chance < _CHANCE / len(problems))
+    return (cancelled & ~drifting(miss, batch)).any(1)
 
 
 def _long(problem: Problem | None, weights: np.ndarray) -> np.ndarray:

@@ -75,7 +75,7 @@ def of_main_lobe(
     cancelled = cancellation.cancelling(exposed, ours, batch)
     if cancelled.any() and masked():
         text, cancelled = cancellation.MASKED, cancellation.cancelling(exposed, ours, masked=True)
-    keeps = np.zeros_like(cancelled) if kept is None else kept.any(1)
+    keeps = [bool(one) and kept is not None and kept[at].any() for at, one in enumerate(exposed)]
     return [
         [KEPT] * bool(keep) + [text] * bool(cancel)
         for keep, cancel in zip(keeps, cancelled, strict=True)
