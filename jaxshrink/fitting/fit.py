@@ -31,7 +31,6 @@ from jaxshrink.plumbing.notices import warn
 
 _EAGER_NUMBERS = 2**22  # Covariances larger than this wait until they are read.
 _SAME_WEIGHTS = 1e-4  # Of the largest: what two programs may differ by in single precision.
-_MASKED = "the mask picks out the interference, so a source near the look counts as such"
 
 
 def fit(
@@ -223,16 +222,13 @@ def _fit(
         warn(text)
     originals = axes.problems(inputs, request.chosen.options.get("min_white_noise_gain_db"))
     mended = [mend(problem, mending) for problem in originals]
-    if mending.persymmetric and inputs.nulls is not None:
-        mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
-    problems = [problem and constrain(problem) for problem in mended]
     batch = Batch(axes.data, np.broadcast_shapes(inputs.steering.shape[:-1], (1,) * len(axes.data)))
     kept = None
     if auto.looks_for_signal(request.chosen.call):
-        kept = with_signal(mended, len(originals[0].steering), batch)
-        if kept.any() and masked():
-            kept[:] = False
-            problems = [problem and problem.remarking(_MASKED) for problem in problems]
+        kept, mended = with_signal(mended, len(originals[0].steering), batch, masked)
+    if mending.persymmetric and inputs.nulls is not None:
+        mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
+    problems = [problem and constrain(problem) for problem in mended]
     work = _Work(originals, problems, request, kept, inputs.double, axes)
 
     eager = math.prod(axes.batch) * request.shape[1] ** 2 <= max(

@@ -5,7 +5,7 @@ left the signal out. And its batch may be frequency bins: at low frequencies eve
 main lobe, but an interferer drifts out of it as the frequency rises, while the wanted signal stays.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,10 +65,22 @@ def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None)
     return View(miss if problem.blind is None else np.where(problem.blind, np.nan, miss), halved)
 
 
-def with_signal(problems: Sequence[Problem | None], looks: int, batch: Batch) -> np.ndarray:
-    """(P, K) where a strong source lies within 1 dB of the look, and is not just drifting by."""
+def with_signal(
+    problems: Sequence[Problem | None], looks: int, batch: Batch, masked: Callable[[], bool]
+) -> tuple[np.ndarray, list[Problem | None]]:
+    """(P, K) where to keep a source, and the problems with the reason for each that is not kept.
+
+    `masked` tells whether the mask picks out the interference.
+    """
     miss = np.array([seen(problem, looks).miss for problem in problems])
-    return (miss < KEPT_MISS) & ~drifting(miss, batch)
+    near = miss < KEPT_MISS
+    if near.any() and masked():
+        kept, why = np.zeros_like(near), "the mask picks out the interference"
+    else:
+        kept, why = near & ~drifting(miss, batch), "it drifts out of the beam along the batch"
+    remark = f"a source near the look counts as interference, because {why}"
+    pairs = zip(problems, (near & ~kept).any(1), strict=True)
+    return kept, [one.remarking(remark) if one and passed else one for one, passed in pairs]
 
 
 def drifting(miss: np.ndarray, batch: Batch | None) -> np.ndarray:

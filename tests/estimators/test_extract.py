@@ -1,6 +1,7 @@
 """`extract` on an array that is not as drawn, where only the nominal steering vector is given."""
 
 import warnings
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose
+from scipy.signal import stft
 
 import jaxshrink as js
 from jaxshrink.cli.main import main
@@ -15,6 +17,7 @@ from jaxshrink.methods.options import choose
 from jaxshrink.methods.table import METHODS
 from jaxshrink.sweeps.asking.spec import make_spec
 
+SPEECH = Path(__file__).parents[3] / "shared" / "data" / "speech-4ch"
 N, L, TRIALS = 12, 64, 40
 LEVELS = np.array([-3, -1, 1, 3])
 WAVEFORMS = {
@@ -130,6 +133,38 @@ def test_a_small_array_without_a_noise_floor_trusts_an_exact_steering_vector():
     assert (
         ref.loss(np.asarray(js.extract(y, s).weights), truth, s) > 0.8 > 2 * ref.loss(s, truth, s)
     )
+
+
+def test_weak_interferers_are_left_alone_beside_an_exact_look():
+    """Nulling them would cancel more of a Gaussian signal than they leak, as S²CM-CV finds."""
+    rng, s = np.random.default_rng(0), np.ones(N, complex)
+    paths = np.exp(1j * np.pi * np.outer([0, -0.6, 0.35, 0.55, 0.85], np.arange(N)))
+    rows = ref.normal(rng, (TRIALS, L, 5)) * 3 @ paths + ref.normal(rng, (TRIALS, L, N))
+    truth = 9 * paths[1:].T @ paths[1:].conj() + np.eye(N)
+    ours, plain = (
+        np.mean([ref.loss(np.asarray(method(y, s).weights), truth, s) for y in rows])
+        for method in (js.extract, js.s2cm_cv)
+    )
+    assert ours > 0.9 * plain
+
+
+@pytest.mark.skipif(not SPEECH.exists(), reason="the recording is not beside the checkout")
+def test_on_speech_it_is_no_worse_than_the_papers_method():
+    talk, noise = (
+        stft(js.read(SPEECH / name).T, nperseg=256)[2].transpose(1, 2, 0)[1:-1].astype(complex)
+        for name in ("spk.wav", "nn.wav")
+    )
+    errors = 0.07 * ref.normal(np.random.default_rng(0), (len(talk), 4))
+    for wanted, rest in ((talk, noise), (noise, talk)):
+        path = np.linalg.eigh(wanted.mT @ wanted.conj())[1][..., -1]
+        looks, snrs = path / path[:, :1] * (1 + errors), []
+        for method in (js.extract, js.s2cm_cv):
+            weights = np.conj(
+                [method(*one).weights for one in zip(talk + noise, looks, strict=True)]
+            )
+            passed, left = ((abs(x @ weights[..., None]) ** 2).sum() for x in (wanted, rest))
+            snrs.append(10 * np.log10(passed / left))
+        assert snrs[0] > snrs[1] - 1
 
 
 def test_fit_and_the_command_line_take_it_for_a_signal(tmp_path, monkeypatch):

@@ -108,6 +108,53 @@ def test_bins_in_single_precision_follow_a_strong_jammer_at_any_scale():
             assert ref.loss(weights, truth, np.ones(ref.SENSORS)) > 0.85
 
 
+def stream(degrees, snr_db, length=800):
+    """A source so many degrees off the look, beside a jammer that jumps halfway and one at rest."""
+    rng, sensors = np.random.default_rng(0), np.arange(ref.SENSORS)
+    angles = np.c_[np.full((length, 2), [degrees, -45]), np.repeat([35, 70], length // 2)]
+    paths = np.exp(1j * np.pi * np.multiply.outer(np.sin(np.radians(angles)), sensors))
+    sent = ref.normal(rng, (length, 3, 1)) * 10 ** (np.array([[[snr_db], [30], [30]]]) / 20)
+    parts = sent * paths
+    return parts[:, 0], parts[:, 1:].sum(1) + ref.normal(rng, (length, ref.SENSORS))
+
+
+def output_ratio_db(result, source, rest):
+    weights = np.repeat(result.weights, BLOCK, 0)[-300:]
+    passed, left = (np.mean(abs(np.vecdot(weights, x[-300:])) ** 2) for x in (source, rest))
+    return 10 * np.log10(passed / left)
+
+
+def test_a_source_within_1_db_is_kept_and_one_further_out_is_nulled_unless_told():
+    look = np.ones(ref.SENSORS, complex)
+    for degrees, default, words in ((2, True, "was kept"), (6.5, False, "cancel it")):
+        source, rest = stream(degrees, 20)
+        with pytest.warns(UserWarning, match=f"{words}.*signal=True.*signal=False"):
+            results = {None: js.track(source + rest, look)}
+        results |= {told: js.track(source + rest, look, signal=told) for told in (True, False)}
+        for told, result in results.items():
+            keeps = default if told is None else told
+            ratio = output_ratio_db(result, source, rest)
+            assert ratio > (13 if default else 6) if keeps else ratio < -3
+            assert keeps != ("in none" in result.reason or "kept no" in result.reason)
+            assert_allclose(result.weights @ look.conj(), 1)
+
+
+def test_without_a_source_near_the_look_the_default_changes_nothing():
+    rows, look = stream(0, 0)[1], np.ones(ref.SENSORS, complex)
+    assert ref.gap(js.track(rows, look).weights, js.track(rows, look, signal=False).weights) < 1e-6
+
+
+def test_the_gradient_holds_while_a_signal_is_kept():
+    def power(rows):
+        return (abs(js.track(rows, np.ones(ref.SENSORS), signal=True).output[20:]) ** 2).sum()
+
+    rows = np.add(*stream(2, 20))[:LENGTH]
+    move = 1e-6 * ref.normal(np.random.default_rng(0), rows.shape)
+    both = jax.jit(jax.value_and_grad(power))
+    (ahead, _), (behind, _), (_, slope) = both(rows + move), both(rows - move), both(rows)
+    assert_allclose((slope * move).real.sum(), (ahead - behind) / 2, 1e-4)
+
+
 def test_bad_input_is_named():
     for arguments, message in (
         ((ROWS.T, STEERING), "one snapshot a row"),

@@ -15,6 +15,7 @@ import xarray as xr
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.detection.alarms import STATISTICS, check_has_law
 from jaxshrink.estimators.detection.p_values import p_values
+from jaxshrink.methods.auto import looks_for_signal
 from jaxshrink.methods.table import METHODS
 from jaxshrink.plumbing.arguments import distinct, is_list, listed, pick, typed
 from jaxshrink.plumbing.user_code import Finder
@@ -145,6 +146,9 @@ def _with_records(spec: Spec, trials: list[Trial]) -> Spec:
         if not entry.call.method.native:
             method = replace(entry.call.method, needs_covariance=True)
             entry = entry._replace(call=replace(entry.call, method=method))
+        elif looks_for_signal(entry.call):  # A detector trains on cells without the target.
+            fixed = tuple(pair for pair in entry.call.fixed if pair[0] != "signal")
+            entry = entry._replace(call=replace(entry.call, fixed=fixed))
         entries.append(entry)
     sensors = max(trial.snapshots.shape[-1] for trial in trials)
     record = records.record_metric(sensors, any(map(_is_p_values, entries)))

@@ -95,7 +95,8 @@ class Engine:
             ledger = saved.ledger
             hosts.share([*ledger.outcome, ledger.measured, ledger.early])
             recheck.check_processes(worker)
-            changes = recheck.check_saved(worker, ledger, recheck.due(ledger, unchanged))
+            checks = recheck.due(ledger, unchanged) + recheck.with_signal(worker, ledger, unchanged)
+            changes = recheck.check_saved(worker, ledger, checks)
             worker.prepare(ledger.gaps())  # Tracing a user's metric may fail, and must do so first.
             saved.accept(changes, self._machine, out, stale_is_wrong=ranking)
             _fill(worker, saved, progress and hosts.leads())

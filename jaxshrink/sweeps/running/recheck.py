@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxshrink.core.types import Status
 from jaxshrink.estimators.ste import ste_ae, ste_cv2
+from jaxshrink.methods.auto import looks_for_signal
 from jaxshrink.methods.table import auto
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.plumbing.source import package_digest
@@ -79,6 +80,20 @@ def due(ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
         length = int(np.append(saved[point, place, first : first + _TRIALS], False).argmin())
         checks.setdefault((point, first, first + length), []).append(place)
     return [Gap(*trials, tuple(places)) for trials, places in checks.items()]
+
+
+def with_signal(worker: Worker, ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
+    """At each point, the first saved trial in which `auto` finds a signal, to be redone too.
+
+    Earlier versions cancelled it, and such trials can be too rare to show among the first.
+    """
+    checks = []
+    for point, place in np.argwhere(ledger.saved.any(2)).tolist():
+        if not unchanged[place] and looks_for_signal(worker.spec.entries[place].call):
+            saved = np.flatnonzero(ledger.saved[point, place])
+            found = worker.with_signal(Gap(point, 0, 0, (place,)), saved)
+            checks += [Gap(point, trial, trial + 1, (place,)) for trial in found[:1].tolist()]
+    return checks
 
 
 def check_saved(worker: Worker, ledger: Ledger, checks: list[Gap]) -> list[Change]:

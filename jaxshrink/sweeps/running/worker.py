@@ -106,6 +106,13 @@ class Worker(Watcher):
                             whole[cells] = part
         return outcome
 
+    def with_signal(self, gap: Gap, trials: np.ndarray) -> np.ndarray:
+        """Those of these trials in which the gap's one method, `auto`, finds a signal."""
+        with suppress(_Abandoned):
+            for batch, _, _ in self._parts(gap):
+                return trials[self.runner.run(dispatch.sighting(batch), trials)]
+        return trials[:0]
+
     def _with_truth(self, batch: Batch, point: int) -> Batch:
         """The batch with its point's true covariance decomposed, if its trials share that."""
         if (job := self.points[point].whitening) is None:
