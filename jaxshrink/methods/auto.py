@@ -17,7 +17,7 @@ from jaxshrink.core.rows.folds import Block
 from jaxshrink.estimators.blends import HALVES, QUARTERS, RUNS
 from jaxshrink.estimators.diagnosis import Diagnosis
 from jaxshrink.methods.method import Call, Method
-from jaxshrink.methods.table import BLENDS, METHODS
+from jaxshrink.methods.table import BLENDS, METHODS, SPARE
 
 
 def before_the_data(
@@ -45,7 +45,7 @@ SIGHTED = "chose extract, because a strong source within 1 dB of the look passes
 
 def extracting(only_covariance: bool) -> Method:
     """`extract`, or what can be done of it without the snapshots."""
-    return BLENDS["spare"] if only_covariance else METHODS["extract"]
+    return SPARE if only_covariance else METHODS["extract"]
 
 
 def looks_for_signal(call: Call) -> bool:

@@ -74,9 +74,11 @@ METHODS = {
 BLENDS = {
     "loadings": built_in(blend_loadings, "Auto", direct=True),
     "models": built_in(blend_models, "Auto"),
-    "spare": built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True),
 }
 """What `auto` can choose beside `METHODS`."""
+
+SPARE = built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True)
+"""What `auto` runs for `extract` if it has only a covariance."""
 
 ALL = [name for name, method in METHODS.items() if not method.oracle]
 """What `methods="all"` means: every method that works from the data alone."""
