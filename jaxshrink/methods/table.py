@@ -15,7 +15,7 @@ from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 from jaxshrink.estimators.blends import blend_loadings, blend_models
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
-from jaxshrink.estimators.extract import extract
+from jaxshrink.estimators.extract import extract, spare
 from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.manifold.estimator import manifold_cv
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
@@ -76,6 +76,9 @@ BLENDS = {
     "models": built_in(blend_models, "Auto"),
 }
 """What `auto` can choose beside `METHODS`."""
+
+SPARE = built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True)
+"""What `auto` runs for `extract` if it has only a covariance."""
 
 ALL = [name for name, method in METHODS.items() if not method.oracle]
 """What `methods="all"` means: every method that works from the data alone."""
