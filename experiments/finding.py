@@ -2,6 +2,7 @@
 
 python experiments/finding.py rates [--cells 100000] [--sensors 8] [--training 16]
 python experiments/finding.py neighbours
+python experiments/finding.py echoes
 python experiments/finding.py frame doppler_example_1.npy
 OPENBLAS_NUM_THREADS=1 python experiments/finding.py speed [--lines 512] [--looks 1]
 python experiments/finding.py memory
@@ -19,7 +20,7 @@ from typing import Any
 
 import numpy as np
 import numpy_detect
-from scipy import signal, special, stats
+from scipy import ndimage, signal, special, stats
 
 import jaxshrink as js
 from jaxshrink.plots.detection_map import plot_detection_map
@@ -88,6 +89,10 @@ SCENES: dict[str, Callable[[Radar], np.ndarray]] = {
     "Correlated clutter that begins in white noise": lambda r: (
         r.clutter(0.8) * patches(330) + r.noise()
     ),
+    "Clutter that falls as the range to the fourth": lambda r: (
+        r.clutter() * (100 / np.arange(1, LENGTH + 1)[:, None]) ** 2 + r.noise()
+    ),
+    "A Pareto texture of shape 1.5": lambda r: r.both() / r.texture(1.5),
     "Correlation, texture and an edge": lambda r: (
         r.clutter(0.8) * r.texture(1, 0.8) * patches(250) + r.noise(0.8)
     ),
@@ -138,8 +143,27 @@ def neighbours(args: argparse.Namespace) -> None:
         )
 
 
+def echoes(args: argparse.Namespace) -> None:
+    """The share of echoes that are listed at 10⁻⁴ and 10⁻⁶, in spiky clutter and between looks."""
+    radar, powers = Radar(50, args.sensors), (10, 20, 30, 40, 60, 80)
+    spacing = 2 * np.pi / args.sensors  # Neighbouring looks are orthogonal.
+    looks = np.exp(1j * spacing * np.outer(np.arange(-2, 3), np.arange(args.sensors)))
+    echo = np.exp(0.5j * spacing * np.arange(args.sensors))
+    print(f"| Texture | dB over the clutter's mean, in each channel: {powers} |")
+    for shape in 2, 0.5, 0.1:
+        row = []
+        for power_db in powers:
+            cells = radar.noise() * radar.texture(shape)
+            cells[:, 250] += 10 ** (power_db / 20) * echo * (1 + 0.05 * radar.noise()[:, 0])
+            result = js.detect(cells, looks, args.training, progress=False)
+            listed = result.targets[result.targets[:, 1] == 250]
+            p_value = result.p_value[tuple(listed.T)]
+            row.append(", ".join(f"{np.sum(p_value < p) / len(cells):.2f}" for p in (1e-4, 1e-6)))
+        print(f"| {shape} |", " | ".join(row), "|", flush=True)
+
+
 def frame(args: argparse.Namespace) -> None:
-    """OpenRadar's frame: the two returns, and the false alarms in the empty Doppler bins."""
+    """OpenRadar's frame: its strong peaks, and the false alarms in the empty Doppler bins."""
     raw, hann = np.load(args.file), np.hanning(128)
     real, imag = ((part + 32768) % 65536 - 32768 for part in (raw.real, raw.imag))
     cells = np.fft.fft2((real + 1j * imag) * hann * hann[:, None, None], axes=(0, 2)).mT
@@ -148,6 +172,16 @@ def frame(args: argparse.Namespace) -> None:
         print(found.reason)
         print("  p at 60 and 107:", found.p_value[0, [60, 107]])
         print("  rate at 1e-2 and 1e-3:", rates_of(found.p_value[24:104], LEVELS[:2]))
+    power = (abs(cells) ** 2).sum(-1)
+    peaks = power == ndimage.maximum_filter(power, 5, mode="wrap")
+    peaks &= power > 10**2.5 * np.median(power)
+    looks = js.steering_vector(8, np.arange(-60.0, 61, 15))
+    found = js.detect(cells, looks, args.training, progress=False)
+    hits = found.found.any(-1) & peaks
+    print(f"with 9 looks, {len(found.targets)} targets, and of the peaks over 25 dB:")
+    print(f"  {hits[1:].sum()} of {peaks[1:].sum()} that move")
+    print(f"  {hits[0].sum()} of {peaks[0].sum()} at zero Doppler")
+    print("  rate at 1e-4:", rates_of(found.p_value[24:104], LEVELS[2:]))
 
 
 def speed(args: argparse.Namespace) -> None:
@@ -196,14 +230,15 @@ def picture(args: argparse.Namespace) -> None:
     line[190] += 4 * np.asarray(js.steering_vector(8, 30.0))
     angles = np.arange(-60.0, 61, 5)
     found = js.detect(line, js.steering_vector(8, angles), 16, pfa=1e-5)
-    plot_detection_map(found.p_value, 1e-5, True, list(angles), "line.npy").savefig(
+    plot_detection_map(found.p_value, found.targets, 1e-5, True, list(angles), "line.npy").savefig(
         args.file, dpi=110
     )
 
 
 def main() -> None:
     studies = {
-        study.__name__: study for study in (rates, neighbours, frame, speed, memory, picture)
+        study.__name__: study
+        for study in (rates, neighbours, echoes, frame, speed, memory, picture)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)

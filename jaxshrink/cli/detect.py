@@ -1,4 +1,4 @@
-"""`jaxshrink detect`: from a file of cells to a list of detections."""
+"""`jaxshrink detect`: from a file of cells to a list of targets."""
 
 from argparse import Namespace
 
@@ -10,8 +10,8 @@ from jaxshrink.cli.outputs import figure_path
 from jaxshrink.fitting.detection.detect import detect
 from jaxshrink.fitting.detection.result import Detections
 
-_VERSION = 1
-_LISTED = 40  # The detections that are printed. The file has them all.
+_VERSION = 2
+_LISTED = 40  # The targets that are printed. The file has them all.
 
 
 def run(args: Namespace) -> None:
@@ -39,25 +39,32 @@ def run(args: Namespace) -> None:
     lines = f"{' x '.join(map(str, batch))} lines of " if batch else ""
     print(f"{lines}{length:,} cells of {sensors} sensors, with {training} training rows")
     print(result.reason)
-    _list(result, places, len(batch), args)
+    _list(result, len(batch), args)
     print(f"wrote {args.out}")
     if figure is not None:
         from jaxshrink.plots import detection_map, style  # matplotlib is slow to load.
 
         drawn = detection_map.plot_detection_map(
-            result.p_value, args.pfa, steering.ndim > 1, args.angle, args.file[0].name
+            result.p_value,
+            result.targets,
+            args.pfa,
+            steering.ndim > 1,
+            args.angle,
+            args.file[0].name,
         )
         figure.parent.mkdir(parents=True, exist_ok=True)
         style.save(drawn, figure)
         print(f"wrote {figure}")
 
 
-def _list(result: Detections, places: np.ndarray, line_axes: int, args: Namespace) -> None:
-    """Print the detections at `places` (K, axes), whose first `line_axes` name the line."""
+def _list(result: Detections, line_axes: int, args: Namespace) -> None:
+    """Print the targets, whose first `line_axes` indices name the line."""
+    places, count = result.targets, np.count_nonzero(result.found)
     tests = np.count_nonzero(result.p_value < 1)
     chance = np.format_float_positional(tests * args.pfa, 2, fractional=False, trim="-")
     print(
-        f"{len(places):,} detection{'s' * (len(places) != 1)} at p < {args.pfa:g}; "
+        f"{len(places):,} target{'s' * (len(places) != 1)} in "
+        f"{count:,} detection{'s' * int(count != 1)} at p < {args.pfa:g}; "
         f"chance alone would give about {chance} in these {tests:,} tests"
     )
     for place in places[:_LISTED].tolist():

@@ -1,4 +1,4 @@
-"""A map of −log₁₀ p, with the detections marked."""
+"""A map of −log₁₀ p, with the targets marked."""
 
 from collections.abc import Sequence
 
@@ -16,32 +16,39 @@ _PIXELS = 500  # Along an axis. A larger map shows the highest of each block, so
 
 
 def plot_detection_map(
-    p_value: np.ndarray, pfa: float, has_looks: bool, angles: Sequence[float] | None, title: str
+    p_value: np.ndarray,
+    targets: np.ndarray,
+    pfa: float,
+    has_looks: bool,
+    angles: Sequence[float] | None,
+    title: str,
 ) -> Figure:
-    """The p-values (..., T) of `js.detect`, or (..., T, G) if it `has_looks`.
+    """The p-values (..., T) of `js.detect`, or (..., T, G) if it `has_looks`, and its `targets`.
 
     One line and one look give a curve. One line gives a map over its looks, at these `angles` if
     they are known. Several lines give a map over the lines, of the least p-value among the looks.
     """
-    p_value = p_value if has_looks else p_value[..., None]
-    p_value = p_value.reshape(-1, *p_value.shape[-2:])
+    marked = np.zeros(p_value.shape, bool)
+    marked[tuple(targets.T)] = True
+    shape = (-1, *p_value.shape[-2:]) if has_looks else (-1, p_value.shape[-1], 1)
+    p_value, marked = p_value.reshape(shape), marked.reshape(shape)
     lines, _, looks = p_value.shape
     figure, ((axes,),) = style.panels(height=3.6)
     figure.set_figwidth(7.4)
     if lines == looks == 1:
-        _curve(axes, p_value[0, :, 0], pfa)
+        _curve(axes, p_value[0, :, 0], marked[0, :, 0], pfa)
     elif lines > 1:
-        _map(axes, np.fmin.reduce(p_value, axis=2), pfa, "Line")
+        _map(axes, np.fmin.reduce(p_value, axis=2), marked.any(2), pfa, "Line")
         title += f", the best of {looks} looks" * (looks > 1)
     elif angles is None:
-        _map(axes, p_value[0].T, pfa, "Look")
+        _map(axes, p_value[0].T, marked[0].T, pfa, "Look")
     else:
-        _map(axes, p_value[0].T[np.argsort(angles)], pfa, "Angle (degrees)")
+        order = np.argsort(angles)
+        _map(axes, p_value[0].T[order], marked[0].T[order], pfa, "Angle (degrees)")
         labels = {row: f"{angle:g}".replace("-", "−") for row, angle in enumerate(sorted(angles))}
         axes.yaxis.set_major_formatter(FuncFormatter(lambda row, _: labels.get(row, "")))
     axes.set_xlabel("Cell")
-    count = np.count_nonzero(p_value < pfa)
-    found = f"{count:,} detection{'s' * int(count != 1)} at p < {pfa:g}"
+    found = f"{len(targets):,} target{'s' * (len(targets) != 1)} at p < {pfa:g}"
     axes.set_title(f"{style.plain(title)}: {found}", fontsize=10)
     return figure
 
@@ -50,15 +57,15 @@ def _surprise(p_value: np.ndarray) -> np.ndarray:
     return -np.log10(np.maximum(p_value, np.finfo(float).tiny))
 
 
-def _curve(axes: Axes, p_value: np.ndarray, pfa: float) -> None:
-    surprise, found = _surprise(p_value), np.flatnonzero(p_value < pfa)
+def _curve(axes: Axes, p_value: np.ndarray, marked: np.ndarray, pfa: float) -> None:
+    surprise, found = _surprise(p_value), np.flatnonzero(marked)
     axes.plot(surprise, color="#0072B2", linewidth=1.0)
     axes.axhline(-np.log10(pfa), color="0.4", linewidth=0.9, linestyle="--")
     axes.plot(found, surprise[found], "o", color=_MARK, markerfacecolor="none")
     axes.set(ylabel=_LABEL, xlim=(-0.5, len(p_value) - 0.5), ylim=(0, None))
 
 
-def _map(axes: Axes, p_value: np.ndarray, pfa: float, rows_are: str) -> None:
+def _map(axes: Axes, p_value: np.ndarray, marked: np.ndarray, pfa: float, rows_are: str) -> None:
     """The colours reach twice the threshold, which their bar marks. Untested cells are grey."""
     pooled, steps = p_value, [-(-size // _PIXELS) for size in p_value.shape]
     for axis, step in enumerate(steps):
@@ -74,7 +81,7 @@ def _map(axes: Axes, p_value: np.ndarray, pfa: float, rows_are: str) -> None:
         interpolation="nearest",
         extent=(-0.5, right, -0.5, top),
     )
-    rows, cells = np.nonzero(p_value < pfa)
+    rows, cells = np.nonzero(marked)
     axes.scatter(
         cells, rows, 28, facecolors="none", edgecolors=_MARK, linewidths=0.9, clip_on=False
     )

@@ -11,10 +11,10 @@ import pandas as pd
 import pytest
 import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.signal import lfilter
+from scipy.signal import fftconvolve, get_window, lfilter
 
 import jaxshrink as js
-from jaxshrink.fitting.detection import lines, survey, testing, windows
+from jaxshrink.fitting.detection import beams, lines, peaks, survey, testing, windows
 
 N, L = ref.SENSORS, 12
 LOOKS = np.exp(1j * np.outer([0.0, 1.0, -2.0], np.arange(N)))
@@ -142,6 +142,89 @@ def test_targets_do_not_hide_each_other():
     assert np.delete(mended, targets, 1).sum() <= 1
 
 
+def test_a_stronger_echo_that_fits_no_look_has_a_lower_p_value():
+    clutter, least = cube(8, 200, shape=0.5), []
+    for size in 1e2, 1e3, 1e5:
+        cells = clutter.copy()
+        cells[:, 100] += size * np.exp(0.5j * np.arange(N))
+        least.append(js.detect(cells, S, L).p_value[:, 100])
+    assert (least[0] < 1e-4).all() and (np.diff(least, axis=0) < 0).all()
+
+
+def test_a_compressed_chirp_on_a_falling_background_is_listed_once():
+    """Its sidelobes fill its training rows, and the channels' gains are off."""
+    chirp = np.exp(1j * np.pi * 0.6 * np.arange(-64, 64) ** 2 / 128)
+    cells = cube(4, 600, shape=0.3) * (300 / np.arange(10, 610)[:, None])
+    cells[:, 350] += 3000 * np.linspace(0.8, 1.2, N) * np.exp(0.1j * np.arange(N))
+    pulse = np.correlate(chirp, chirp, "full")[None, :, None]
+    targets = js.detect(fftconvolve(cells, pulse, "same", axes=1), S, L, pfa=1e-5).targets
+    assert sorted(targets.tolist()) == [[line, 350] for line in range(4)]
+
+
+@pytest.mark.parametrize("power", [1, -1])
+def test_the_test_of_power_keeps_its_share_in_gamma_and_pareto_clutter(power):
+    rng, log_p = np.random.default_rng(0), []
+    for line in cube(100, 300) * rng.gamma(1.5, size=(100, 300, 1)) ** (power / 2):
+        (found,) = survey.survey([line], windows.Window(L, 2), None, True, True)
+        log_p.append(peaks.log_p_of_power(beams.Beams.of(line, LOOKS), found))
+    assert rate(np.exp(log_p), 1e-3) < 0.5
+
+
+def test_a_trend_neither_raises_alarms_nor_hides_a_target():
+    fall = np.sqrt(1 + (60 / np.arange(1, 121)) ** 3)[:, None]
+    cells = cube(60, 120) * fall
+    result, plain = js.detect(cells, S, L), js.detect(cells, S, L, **PLAIN)
+    assert "trend" in result.reason and rate(result.p_value, 1e-3) < 2 < 5 < rate(
+        plain.p_value, 1e-3
+    )
+    cells[:, 6] += 4 * fall[6] * S
+    assert js.detect(cells, S, L).found[:, 6].mean() > 0.8
+
+
+@pytest.mark.parametrize("place", [37, 39])
+def test_a_target_beside_an_edge_is_on_its_own_side(place):
+    cells = cube(20, 80)
+    cells[:, 40:] *= 30
+    cells[:, place] += 10 * S
+    assert js.detect(cells, S, L).found[:, place].mean() >= 0.8
+    assert js.detect(cells[:, ::-1], S, L).found[:, 79 - place].mean() >= 0.8
+
+
+@pytest.mark.parametrize("dtype", [np.complex64, complex])
+def test_a_line_of_round_off_is_silent_and_a_weak_one_is_not(dtype):
+    chirps = cube(6, 60)
+    chirps[:, 30] += 300 * S
+    chirps = chirps.astype(dtype)
+    cells = np.fft.fft(chirps - chirps.mean(0), axis=0)
+    cells[1] *= 100 * np.finfo(dtype).eps ** 0.5
+    with pytest.warns(UserWarning, match="index 0: silent but for any round-off"):
+        result = js.detect(cells, S, L, **PLAIN)
+    assert cells[0].any() and (result.p_value[0] == 1).all() and result.stride[1:].all()
+
+
+@pytest.mark.parametrize("window", ["hann", "boxcar"])
+def test_targets_are_listed_once_across_cells_looks_and_doppler_bins(window):
+    def wave(cycles, count):
+        return np.exp(2j * np.pi * cycles * np.arange(count) / count)
+
+    samples = cube(16, 100)
+    truth = [(0.3, 30.2, 0, 30), (0.1, 30.1, 2, 10), (7.2, 70.8, 1, 0.3)]
+    for doppler, cell, look, size in truth:
+        samples += size * np.outer(wave(doppler, 16), wave(cell, 100))[..., None] * LOOKS[look]
+    taper = np.outer(get_window(window, 16), get_window(window, 100))[..., None]
+    result = js.detect(np.fft.fft2(samples * taper, axes=(0, 1)), LOOKS, L, pfa=1e-6)
+    assert result.targets.tolist() == [[0, 30, 0], [0, 30, 2], [7, 71, 1]]
+    assert result.found.sum() > 20
+
+
+def test_each_ping_lists_its_own_target_and_noise_lists_none():
+    cells = cube(10, 60)
+    assert js.detect(cells, S, L, pfa=1e-7).targets.shape == (0, 2)
+    cells[:, 30] += np.linspace(10, 40, 10)[:, None] * S
+    expected = [[ping, 30] for ping in reversed(range(10))]
+    assert js.detect(cells, S, L, pfa=1e-7).targets.tolist() == expected
+
+
 def test_a_dead_channel_is_left_out():
     cells = cube(3, 60)
     cells[1, :, 2] = 7  # Stuck.
@@ -198,11 +281,10 @@ def test_a_memory_map_is_read_a_few_lines_at_a_time(tmp_path, monkeypatch):
     assert peak - result.p_value.nbytes < cells.nbytes / 5
 
 
-def test_lines_too_short_for_their_correlation_warn_and_then_refuse():
+def test_lines_too_short_for_their_correlation_train_on_fewer_rows_and_then_refuse():
+    result = js.detect(cube(60, 60, correlation=0.8), S, L, heavy_tails=False, edges=False)
+    assert "holds as few as" in result.reason and rate(result.p_value) < 2.5
     cells = cube(2, 200, correlation=0.9)
-    with pytest.warns(UserWarning) as said:
-        js.detect(cells[:, :100], S, L, heavy_tails=False)
-    assert any("expect more false alarms" in str(one.message) for one in said)
     with pytest.raises(ValueError, match=r"correlated up to \d+ apart.*training of at most \d+"):
         js.detect(cells, S, 80)
 
@@ -245,6 +327,8 @@ def test_the_radar_frame():
     cells = np.fft.fft2((real + 1j * imag) * hann * hann[:, None, None], axes=(0, 2)).mT
     result = js.detect(cells[[0, *range(24, 104)]], np.ones(8), 16, pfa=1e-5)
     assert result.found[0, [60, 107]].all() and rate(result.p_value[1:]) <= 3
+    moving = js.detect(cells[[5, 7, 8, 118, 122]], np.ones(8), 16).found
+    assert moving[range(5), [64, 60, 64, 60, 61]].all()
 
 
 def test_the_layout_for_accelerators_gives_the_same(request, monkeypatch):

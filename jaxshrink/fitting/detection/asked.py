@@ -49,18 +49,14 @@ class Asked(NamedTuple):
             )
 
     def check_thinning(self, surveys: Sequence[Survey], lengths: Sequence[int]) -> None:
-        """Refuse lines that mostly allow under half of the thinning that they need.
-
-        A lesser shortfall costs few false alarms, and gets a warning.
-        """
-        if np.median([one.window.stride / one.lag for one in surveys]) < 0.5:
+        """Refuse lines that mostly hold under a third of the independent rows asked for."""
+        if np.median([one.window.training for one in surveys]) < self.window.training / 3:
             length = int(np.median(lengths))
             window = self.window.thinned(int(np.median([one.lag for one in surveys])))
             raise ValueError(
                 f"a line of {length} cells is too short for the window: the cells are correlated "
                 f"up to {window.stride} apart, so {window.training} independent rows need "
-                f"{window.span}; {_remedy(window, length)}, or set stride and accept more false "
-                "alarms"
+                f"{window.span}; {_remedy(window, length)}"
             )
 
 

@@ -16,9 +16,10 @@ from jaxshrink.fitting.detection.asked import Asked
 from jaxshrink.fitting.detection.censoring import censored
 from jaxshrink.fitting.detection.lines import Cube, Line
 from jaxshrink.fitting.detection.result import Detections, Tally
-from jaxshrink.fitting.detection.survey import Survey, survey
+from jaxshrink.fitting.detection.study import Study
+from jaxshrink.fitting.detection.survey import survey
 from jaxshrink.fitting.detection.testing import Tester
-from jaxshrink.fitting.detection.windows import Tests, plan
+from jaxshrink.fitting.detection.windows import Tests
 from jaxshrink.fitting.mending.steps import Mending
 from jaxshrink.plumbing.arguments import typed
 from jaxshrink.plumbing.progress import progress_bar
@@ -48,20 +49,22 @@ def detect(
 
     Each cell gets `js.p_values` from a window of its neighbours: half on each side, or more on one
     side near an end of the line. The data are checked and mended as in `fit`. Each line is tested
-    for correlated cells, heavy tails and clutter edges, and the detector adapts to them.
+    for correlated cells, heavy tails, clutter edges and a trend, and the detector adapts to them.
+    A strong echo that fits no look well is found by its power, which the line's clutter never has.
 
     Args:
         cells: (..., T, N) complex lines of T cells, such as the range cells of each Doppler bin.
             It may be a memory map, which is read a few lines at a time. Windows skip the cells
             that are zero or have masked values.
         steering: (N,), or (G, N) for G looks, which share each window's decomposition.
-        training: the rows that one cell trains on, both sides together. 2N is a good start.
+        training: the rows that one cell trains on, both sides together. 2N is a good start. A line
+            that is too short for so many independent rows trains on fewer.
         guard: the least number of cells left out on each side, into which a target may spread.
         pfa: the probability of a false alarm, in one cell and one look.
         heavy_tails: as for `js.p_values`. The default decides from the data.
         stride: train on rows this far apart, past a guard at least as wide. The default is the
             distance at which each line's cells stop being correlated.
-        edges: look for clutter edges, and train each cell on its own side of them.
+        edges: train each cell on its own side of clutter edges, and divide out a trend in power.
         censor: leave clear targets out of their neighbours' training, so that they hide no others.
         mask: (..., T) booleans. Cells at False may hold anything, and are neither trained on nor
             tested.
@@ -72,6 +75,8 @@ def detect(
     Returns:
         `.p_value` and `.found`, which is `p_value < pfa`. They are (..., T), or (..., T, G) for
         G looks. A cell that is zero has the p-value 1, and one that could not be tested NaN.
+        `.targets` (K, ndim) has the index into them of each target, the strongest first, without
+        its neighbouring cells, looks and lines, or its sidelobes.
         `.reason` says what was done, in one string. `.stride` (...) and `.heavy_tails` (...) have
         it for each line, and `.edges` (..., T) marks the first cell after each clutter edge.
 
@@ -80,8 +85,8 @@ def detect(
 
     >>> line = np.array(js.scenarios.ula(jax.random.key(0), 200).snapshots)
     >>> line[70] += 5 * np.asarray(steering)
-    >>> np.flatnonzero(js.detect(line, steering, 40, pfa=1e-5).found).tolist()
-    [70]
+    >>> js.detect(line, steering, 40, pfa=1e-5).targets.tolist()
+    [[70]]
     """
     check_reading(empty)
     if not 0 < typed("pfa", pfa, float) < 1:
@@ -91,31 +96,32 @@ def detect(
     length, sensors = cube.cells.shape[-2:]
     asked.check_length(length)
 
-    tally, mending = Tally(cube, asked), Mending(bool(remove_mean), empty)
+    tally, mending = Tally(cube, asked, pfa), Mending(bool(remove_mean), empty)
     runner = Runner(memory_budget(local_devices()))
 
-    def prepare(group: np.ndarray) -> tuple[list[Line], list[Line], list[Survey]]:
-        """A group's lines, those of them that can be tested, and their surveys."""
+    def prepare(group: np.ndarray) -> tuple[list[Line], list[Study]]:
+        """A group's lines, and the studies of those that can be tested."""
         lines = cube.lines(group, mending)
         testable = [line for line in lines if line.holds(asked.shortest)]
         rows = [line.mended.snapshots for line in testable]
         surveys = survey(rows, asked.window, asked.stride, asked.heavy_tails, asked.edges)
-        return lines, testable, surveys
+        return lines, [Study.of(*one, asked) for one in zip(testable, surveys, strict=True)]
 
     total = math.prod(cube.batch) * length
     with progress_bar(total, "detect", "cell", show=progress, delay=_PATIENCE, leave=False) as bar:
-        for lines, testable, surveys in _one_ahead(prepare, cube.groups()):
+        for lines, studies in _one_ahead(prepare, cube.groups()):
             tally.note(lines)
-            lengths = [len(line.places) for line in testable]
+            lengths = [len(one.line.places) for one in studies]
             bar.update(len(lines) * length - sum(lengths))
-            if not testable:
+            if not studies:
                 continue
-            if not tally.stride.any():  # Later, a warning is better than losing the work.
-                asked.check_thinning(surveys, lengths)
-            problems = [line.mended for line in testable]
-            tester = Tester.of(problems, sensors, asked.window.training, runner)
-            tally.record(testable, surveys, _log_p(tester, lengths, surveys, censor, bar.update))
-    return tally.result(pfa)
+            if not tally.stride.any():  # Later, fewer rows are better than losing the work.
+                asked.check_thinning([one.survey for one in studies], lengths)
+            ceiling = np.concatenate([one.ceiling for one in studies])
+            levelled = [one.levelled for one in studies]
+            tester = Tester.of(levelled, ceiling, sensors, asked.window.training, runner)
+            tally.record(studies, _log_p(tester, studies, censor, bar.update))
+    return tally.result()
 
 
 def _one_ahead(prepare: Callable[[np.ndarray], Ready], groups: list[np.ndarray]) -> Iterator[Ready]:
@@ -130,20 +136,11 @@ def _one_ahead(prepare: Callable[[np.ndarray], Ready], groups: list[np.ndarray])
 
 
 def _log_p(
-    tester: Tester,
-    lengths: Sequence[int],
-    surveys: Sequence[Survey],
-    censor: bool,
-    progress: Callable[[int], None],
+    tester: Tester, studies: Sequence[Study], censor: bool, progress: Callable[[int], None]
 ) -> list[np.ndarray]:
     """ln p (t, G) for the t cells of each line."""
-    starts = np.cumsum([0, *lengths])
-    tests = Tests.joined(
-        [
-            plan(line, starts[line], lengths[line], found.window, found.edges, found.heavy)
-            for line, found in enumerate(surveys)
-        ]
-    )
+    starts = np.cumsum([0, *(len(one.line.places) for one in studies)])
+    tests = Tests.joined([one.tests(line, starts[line]) for line, one in enumerate(studies)])
     with working_in(tester.cells.dtype == np.complex128, "pass single precision to use the TPU"):
         log_p = tester.log_p(tests, np.ones(starts[-1], bool), progress)
         for look in range(log_p.shape[1] if censor else 0):

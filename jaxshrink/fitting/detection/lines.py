@@ -15,6 +15,9 @@ from jaxshrink.fitting.problem import Problem
 
 _GROUP_NUMBERS = 2**19  # In the cells and p-values of the lines that are worked on together.
 _PHASE_ROUND_OFF = 1e-6  # That of single precision.
+# A line is round-off if it lies within so many last places of the largest value, or if it is half
+# the digits below the typical line: what was subtracted may have been far larger than what is left.
+_ULPS = 10
 _REAL = (
     "the cells are real, and the p-values hold for complex samples; pair I and Q as I + 1j*Q "
     "(--iq), or take the analytic signal along the line with scipy.signal.hilbert"
@@ -47,11 +50,15 @@ class Line(NamedTuple):
 
 
 class Cube(NamedTuple):
-    """Views of the user's `cells` (..., T, N), `steering` (N,) or (G, N), and `mask` (..., T)."""
+    """Views of the user's `cells` (..., T, N), `steering` (N,) or (G, N), and `mask` (..., T).
+
+    A line whose largest value is under `round_off` is read as zeros.
+    """
 
     cells: np.ndarray
     steering: np.ndarray
     mask: np.ndarray
+    round_off: float = 0.0
 
     @classmethod
     def of(cls, cells: Any, steering: Any, mask: Any) -> "Cube":
@@ -71,8 +78,9 @@ class Cube(NamedTuple):
             cells, whole = without_gaps(cells, gaps)
             mask = mask & whole
         cube = cls(cells, steering, mask)
-        cube._check_values()
-        return cube
+        peaks, precision = cube._checked_peaks(), np.finfo(cells.dtype).eps
+        floors = precision**0.5 * np.median(peaks[peaks > 0]), _ULPS * precision * peaks.max()
+        return cube._replace(round_off=max(floors))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -90,6 +98,7 @@ class Cube(NamedTuple):
 
     def lines(self, group: np.ndarray, mending: Mending) -> list[Line]:
         cells, mask = self._read(group)
+        cells = cells * (abs(cells).max((1, 2), keepdims=True) >= self.round_off)
         live = np.asarray(cells.any(-1))
         problems: list[Problem | None] = [None] * len(group)
         if live.any():
@@ -109,19 +118,22 @@ class Cube(NamedTuple):
             cells if mask.all() else np.where(mask[..., None], cells, 0)
         ), mask
 
-    def _check_values(self) -> None:
-        live = is_complex = False
+    def _checked_peaks(self) -> np.ndarray:
+        """Each line's largest magnitude."""
+        peaks, is_complex = [], False
         for group in self.groups():
             cells, _ = self._read(group)
             if not (finite := np.isfinite(cells).all((1, 2))).all():
                 index = ", ".join(map(str, np.unravel_index(group[finite.argmin()], self.batch)))
                 name = f"cells[{index}]" if self.batch else "cells"
                 check_finite(name, cells[finite.argmin()], ", or leave their rows out with mask")
-            live, is_complex = live or bool(cells.any()), is_complex or not _has_one_phase(cells)
-        if not live:
+            peaks.extend(abs(cells).max((1, 2)))
+            is_complex = is_complex or not _has_one_phase(cells)
+        if not any(peaks):
             raise ValueError("every cell is zero or masked; check that the right array was read")
         if not is_complex:
             raise ValueError(_REAL)
+        return np.array(peaks)
 
 
 def _has_one_phase(cells: np.ndarray) -> bool:

@@ -9,15 +9,12 @@ import numpy as np
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.detection.asked import Asked
 from jaxshrink.fitting.detection.lines import Cube, Line
-from jaxshrink.fitting.detection.survey import Survey
+from jaxshrink.fitting.detection.study import Study
+from jaxshrink.fitting.detection.targets import list_targets
 from jaxshrink.fitting.warning.report import announce
 
-_SILENT = "silent, so its p-values are 1"
+_SILENT = "silent but for any round-off, so its p-values are 1"
 _SHORT = "too few cells are left for the window, so their p-values are NaN"
-_CRAMPED = (
-    "too short to train on cells as far apart as their correlation needs, so expect more false "
-    "alarms than pfa; use a smaller training"
-)
 _BLIND = "a steering vector lies where the data are empty, so its p-values are NaN"
 _FAILED = "some windows are real or have no live channel in the look, so their p-values are NaN"
 
@@ -34,6 +31,8 @@ class Detections:
         stride: (...) how far apart each line's training rows were; 0 if it was not tested.
         heavy_tails: (...) whether each line was tested with `heavy_tails`.
         edges: (..., T) True for the first cell after each clutter edge.
+        targets: (K, ndim) each target's index into `p_value`, the strongest echo first. The cells,
+            looks and lines into which an echo spreads, and its sidelobes, are only `found`.
     """
 
     p_value: np.ndarray
@@ -42,21 +41,25 @@ class Detections:
     stride: np.ndarray
     heavy_tails: np.ndarray
     edges: np.ndarray
+    targets: np.ndarray
 
 
 class Tally:
     """Collects the lines' results, with the batch flattened."""
 
-    def __init__(self, cube: Cube, asked: Asked) -> None:
-        self._cube, self._asked = cube, asked
+    def __init__(self, cube: Cube, asked: Asked, pfa: float) -> None:
+        self._cube, self._asked, self._pfa = cube, asked, pfa
         count, length = math.prod(cube.batch), cube.cells.shape[-2]
         self.p_value = np.full((count, length, cube.looks), np.nan)
         self.stride, self.heavy_tails = np.zeros(count, int), np.zeros(count, bool)
         self.edges = np.zeros((count, length), bool)
+        # Logarithms, so that single precision holds data of any scale.
+        self._log_echoes = np.full(self.p_value.shape, -np.inf, np.float32)
+        self._candidates: list[np.ndarray] = []
         self._warnings: list[tuple[str, ...]] = [()] * count
         self._remarks: dict[str, None] = {}
-        self._longest = self._most_channels = 0
-        self._has_narrow_stretch = False
+        self._longest = self._most_channels = self._trends = 0
+        self._has_narrow_stretch, self._fewest = False, asked.window.training
 
     def note(self, lines: Sequence[Line]) -> None:
         """Deal with the silent cells, and with the lines that cannot be tested."""
@@ -68,17 +71,20 @@ class Tally:
             elif line.silent.any() and not len(line.places):
                 self._warnings[line.number] = (_SILENT,)
 
-    def record(
-        self, lines: Sequence[Line], surveys: Sequence[Survey], log_ps: Sequence[np.ndarray]
-    ) -> None:
-        for line, found, log_p in zip(lines, surveys, log_ps, strict=True):
-            number, places, problem = line.number, line.places, line.mended
+    def record(self, studies: Sequence[Study], log_ps: Sequence[np.ndarray]) -> None:
+        for study, log_p in zip(studies, log_ps, strict=True):
+            number, places, problem = study.line.number, study.line.places, study.line.mended
+            found = study.survey
             blind = np.zeros(log_p.shape[1], bool) if problem.blind is None else problem.blind
             self.p_value[number, places] = np.where(blind, np.nan, np.exp(log_p))
+            self._log_echoes[number, places] = study.beams.log_echoes
+            cells, looks = study.beams.distinct(self.p_value[number, places] < self._pfa)
+            self._candidates.append(np.c_[np.full(len(cells), number), places[cells], looks])
+            self._fewest = min(self._fewest, found.window.training)
+            self._trends += study.trend is not None
             self.stride[number], self.heavy_tails[number] = found.window.stride, bool(found.heavy)
             self.edges[number, places[found.edges]] = True
             troubles = {
-                _CRAMPED: found.window.stride < found.lag,
                 _BLIND: blind.any(),
                 _FAILED: np.isnan(log_p[:, ~blind]).any(),
             }
@@ -88,7 +94,7 @@ class Tally:
             self._has_narrow_stretch |= bool(stretches.min() < found.window.span)
             self._remarks |= dict.fromkeys(problem.remarks)
 
-    def result(self, pfa: float) -> Detections:
+    def result(self) -> Detections:
         """Raise if no line could be tested, and otherwise warn of all that needs knowing."""
         if not self.stride.any():
             self._asked.check_length(self._longest, "cells that are neither silent nor masked")
@@ -97,13 +103,16 @@ class Tally:
         announce(self._warnings, Axes(batch, batch, tuple(range(len(batch)))))
         p_value = self.p_value.reshape(shape + self._cube.steering.shape[:-1])
         clauses = [self._on_correlation(), self._on_tails(), *self._on_edges(), *self._remarks]
+        candidates = np.concatenate(self._candidates)
+        targets = list_targets(candidates, self._log_echoes.reshape(*shape, -1), self.stride)
         return Detections(
             p_value,
-            p_value < pfa,
+            p_value < self._pfa,
             "; ".join(clauses),
             self.stride.reshape(batch),
             self.heavy_tails.reshape(batch),
             self.edges.reshape(shape),
+            targets[:, : p_value.ndim],
         )
 
     def _on_correlation(self) -> str:
@@ -111,22 +120,21 @@ class Tally:
         if not len(strides):
             if self._asked.stride is not None:
                 return "trained on adjacent rows, as asked"
-            if any(_CRAMPED in texts for texts in self._warnings):
-                return "the cells are correlated, but the lines are too short to thin"
             return "the cells seem independent, so trained on adjacent rows"
         low, high = strides.min(), strides.max()
         apart = f"trained on rows {low}{f' to {high}' * int(low < high)} cells apart"
         if self._asked.stride is not None:
             return f"{apart}, as asked"
-        return f"the cells are correlated{self._in(len(strides))}, so {apart}"
+        fewer = f", of which the line holds as few as {self._fewest}"
+        fewer *= self._fewest < self._asked.window.training
+        return f"the cells are correlated{self._in(len(strides))}, so {apart}{fewer}"
 
     def _on_tails(self) -> str:
         scaled = "scaled each cell by its own texture"
         if count := int(self.heavy_tails.sum()):
             if self._asked.heavy_tails:
                 return f"{scaled}{self._in(count)}, as asked"
-            caution = "which also passes over strong echoes that fit no look"
-            return f"the tails are heavy{self._in(count)}, so {scaled}, {caution}"
+            return f"the tails are heavy{self._in(count)}, so {scaled}"
         if self._asked.heavy_tails is False:
             return "took the interference as Gaussian, as asked"
         if self._most_channels < 2:
@@ -142,7 +150,8 @@ class Tally:
             kept += ", whose cells were scaled by their textures" * (
                 self._asked.heavy_tails is None
             )
-        return [kept] * (count > 0)
+        levelled = f"divided out a trend in power{self._in(self._trends)}"
+        return [kept] * (count > 0) + [levelled] * (self._trends > 0)
 
     def _in(self, count: int) -> str:
         tested = np.count_nonzero(self.stride)

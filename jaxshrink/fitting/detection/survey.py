@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from jaxshrink.core.arrays.plain import in_double
@@ -22,7 +23,7 @@ LEAST_CORRELATION = 0.2
 # The variance of log power that calls for `heavy_tails`. It is a round figure: a Gamma texture of
 # shape 5 has seven times this, and gives ten times the Gaussian detector's false alarms at 10⁻⁴.
 LEAST_TEXTURE = 0.03
-_LEAST_STEP = np.log(2)  # 3 dB, a round figure. A smaller step is not worth moving a window for.
+LEAST_STEP = np.log(2)  # 3 dB, a round figure. A smaller step is not worth moving a window for.
 # The standard errors by which each finding must stand out. An edge is sought at every cell.
 _CORRELATION_ERRORS, _TEXTURE_ERRORS, _EDGE_ERRORS = 6, 3, 6
 _CELLS_PER_COMPONENT = 4  # With fewer, whitening a line by itself would flatten what we measure.
@@ -33,6 +34,7 @@ _STRETCH_CELLS = 64  # The fewest between two edges whose correlation is measure
 _CLIP = (
     1.0  # Log powers are clipped at 4.3 dB from their neighbours', so a target counts for little.
 )
+_ABRUPT = 0.4  # The share of a step that lies within two independent cells. Less is a slope.
 _EDGE_CELLS = 16  # The fewest independent cells that are averaged on each side of a possible edge.
 
 
@@ -41,7 +43,7 @@ class Survey(NamedTuple):
 
     Attributes:
         lag: how far apart its cells must be to be independent.
-        window: thinned by that lag, or as far as the line's length allows.
+        window: thinned by that lag, with fewer rows if the line is too short for all.
         heavy: True for heavy tails, None if it shows none, and False if they are ruled out.
         edges: the first cell after each clutter edge.
     """
@@ -88,13 +90,18 @@ def survey(
 def components(rows: np.ndarray) -> np.ndarray:
     """(T, k) the leading principal components of nonzero rows (T, n), at a median power of 1."""
     rows = in_double(rows)
+    return rows @ whitener(rows)
+
+
+def whitener(rows: np.ndarray) -> np.ndarray:
+    """(n, k) the matrix with orthogonal columns that takes `in_double` rows to their components."""
     directions = _unit(rows)  # So that neither targets nor spikes choose the axes.
     values, axes = np.linalg.eigh(directions.T @ directions.conj())
     most = max(2, len(rows) // _CELLS_PER_COMPONENT)
-    parts = rows @ axes[:, values > _EMPTY * values[-1]][:, -most:].conj()
+    axes = axes[:, values > _EMPTY * values[-1]][:, -most:].conj()
     middle = len(rows) // 2
-    typical = np.partition(abs(parts), middle, axis=0)[middle]
-    return parts * (1 / np.where(typical > 0, typical, 1))
+    typical = np.partition(abs(rows @ axes), middle, axis=0)[middle]
+    return axes / np.where(typical > 0, typical, 1)
 
 
 def independent_lag(parts: np.ndarray) -> int:
@@ -137,7 +144,7 @@ def texture(parts: np.ndarray, span: int, lag: int, edges: np.ndarray) -> Textur
     halves = np.log(power[:, ::2].sum(1)), np.log(power[:, 1::2].sum(1))
 
     def fluctuation(level: np.ndarray) -> np.ndarray:
-        local = np.concatenate([_running_median(part, span) for part in np.split(level, edges)])
+        local = running_median(level, span, edges)
         return np.clip(level - local, -_CLIP, _CLIP)
 
     odd, even = map(fluctuation, halves)
@@ -160,18 +167,30 @@ def heavy_tailed(textures: Sequence[Texture]) -> list[bool]:
     return [bool(one.heavy or (together and np.isfinite(one.error))) for one in textures]
 
 
+def level_of(parts: np.ndarray, lag: int) -> tuple[np.ndarray, float]:
+    """(T,) the `components`' mean log power, and its standard deviation from cell to cell.
+
+    Unlike the total power, it also rises where weak components gain clutter of low rank.
+    """
+    level = np.log(_power(parts)).mean(1)
+    return level, scatter(level, lag)
+
+
+def scatter(values: np.ndarray, lag: int) -> float:
+    """The standard deviation from cell to cell, which neither steps nor targets sway."""
+    # For Gaussian noise, the median distance between two values is 0.95 standard deviations.
+    return np.median(abs(values[lag:] - values[:-lag])) / 0.95
+
+
 def clutter_edges(parts: np.ndarray, training: int, lag: int) -> np.ndarray:
     """The first cell after each step in the level, in rising order.
 
-    The level is the components' mean log power, which also steps where clutter of low rank begins.
-    A short running median takes the targets out of it, and leaves a step where it is.
+    A short running median takes the targets out of the level, and leaves a step where it is.
     """
-    level, length = np.log(_power(parts)).mean(1), len(parts)
-    if length <= 4 * lag:
+    if (length := len(parts)) <= 4 * lag:
         return np.zeros(0, int)
-    # For Gaussian noise, the median distance between two values is 0.95 standard deviations.
-    noise = np.median(abs(level[lag:] - level[:-lag])) / 0.95
-    level = _running_median(level, 4 * lag)
+    level, noise = level_of(parts, lag)
+    level = running_median(level, 4 * lag)
     reach, sums = lag * max(_EDGE_CELLS, training // 2), np.r_[0, np.cumsum(level)]
 
     cuts = np.arange(2 * lag, length - 2 * lag + 1)
@@ -179,7 +198,7 @@ def clutter_edges(parts: np.ndarray, training: int, lag: int) -> np.ndarray:
     before = (sums[cuts] - sums[first]) / (cuts - first)
     after = (sums[stop] - sums[cuts]) / (stop - cuts)
     scores = (after - before) / np.sqrt(lag / (cuts - first) + lag / (stop - cuts))
-    clear = (abs(scores) > _EDGE_ERRORS * noise) & (abs(after - before) > _LEAST_STEP)
+    clear = (abs(scores) > _EDGE_ERRORS * noise) & (abs(after - before) > LEAST_STEP)
     if not clear.any():
         return np.zeros(0, int)
 
@@ -190,7 +209,9 @@ def clutter_edges(parts: np.ndarray, training: int, lag: int) -> np.ndarray:
             # The score is flat beside a narrow patch, so find where the level passes half way.
             half_way = (before[peak] + after[peak]) / 2
             short_of_it = sign * (half_way - level[first[peak] : stop[peak]])
-            edges.append(first[peak] + 1 + np.cumsum(short_of_it)[:-1].argmax())
+            edge = first[peak] + 1 + np.cumsum(short_of_it)[:-1].argmax()
+            jump = level[min(edge + 2 * lag - 1, length - 1)] - level[max(edge - 2 * lag, 0)]
+            edges += [edge] * bool(sign * jump > _ABRUPT * abs(after[peak] - before[peak]))
     return np.unique(np.array(edges, int))
 
 
@@ -205,6 +226,12 @@ def _unit(rows: np.ndarray) -> np.ndarray:
     )
 
 
-def _running_median(values: np.ndarray, width: int) -> np.ndarray:
-    """Over the next odd number of values, or as many as there are."""
-    return ndimage.median_filter(values, min(width, len(values) - 1) | 1, mode="reflect")
+def running_median(values: np.ndarray, width: int, edges: ArrayLike = ()) -> np.ndarray:
+    """Over the next odd number of values between two `edges`, or over all if they are fewer."""
+    parts = np.split(values, np.array(edges, int))
+    return np.concatenate(
+        [
+            ndimage.median_filter(x, width | 1) if len(x) > width else np.full(len(x), np.median(x))
+            for x in parts
+        ]
+    )

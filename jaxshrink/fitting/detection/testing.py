@@ -40,18 +40,25 @@ class Tester(NamedTuple):
     Attributes:
         cells: (C, N) the lines end to end. Channels that mending has removed are zero.
         looks: (lines, G, N) each line's steering vectors, which mending has changed alike.
+        ceiling: (C, G) the ln p that the test of a cell's power gives. No result lies above it.
         training: the rows of a window.
         runner: the batch runner.
     """
 
     cells: np.ndarray
     looks: np.ndarray
+    ceiling: np.ndarray
     training: int
     runner: Runner
 
     @classmethod
     def of(
-        cls, problems: Sequence[Problem], sensors: int, training: int, runner: Runner
+        cls,
+        problems: Sequence[Problem],
+        ceiling: np.ndarray,
+        sensors: int,
+        training: int,
+        runner: Runner,
     ) -> "Tester":
         """For mended lines that had this many `sensors`."""
 
@@ -61,10 +68,11 @@ class Tester(NamedTuple):
             return whole
 
         cells = np.concatenate([widened(problem.snapshots) for problem in problems])
-        return cls(cells, np.stack([widened(one.steering) for one in problems]), training, runner)
+        looks = np.stack([widened(one.steering) for one in problems])
+        return cls(cells, looks, ceiling, training, runner)
 
     def for_look(self, look: int) -> "Tester":
-        return self._replace(looks=self.looks[:, look, None])
+        return self._replace(looks=self.looks[:, look, None], ceiling=self.ceiling[:, look, None])
 
     def log_p(
         self, tests: Tests, usable: np.ndarray, done: Callable[[int], None] = lambda _: None
@@ -89,7 +97,7 @@ class Tester(NamedTuple):
             for at, values in self.runner.chunks(job, np.arange(len(due))):
                 log_p[due[at]] = values
                 done(int(is_first[due[at]].sum()))
-        return log_p
+        return np.minimum(log_p, self.ceiling[tests.cell])
 
     def _layout(self) -> Layout:
         """It follows from the window's shape alone, so that lines of any length share a program."""

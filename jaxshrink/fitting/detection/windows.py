@@ -25,10 +25,10 @@ class Window(NamedTuple):
         return 2 * self.guard + 2 + self.stride * (self.training - 1)
 
     def widest(self, stride: int, length: int) -> "Window":
-        """`thinned` by `stride`, or by the most that a line of `length` cells allows."""
-        while stride > 1 and self.thinned(stride).span > length:
-            stride -= 1
-        return self.thinned(stride)
+        """`thinned` by `stride`, with as many of its rows as a line of `length` cells holds."""
+        window = self.thinned(stride)
+        rows = min(self.training, self.training + (length - window.span) // stride)
+        return window._replace(training=rows) if rows >= 2 else self.widest(stride - 1, length)
 
 
 class Tests(NamedTuple):
@@ -39,6 +39,7 @@ class Tests(NamedTuple):
         line: the line that it lies in.
         first: the first cell that it may train on.
         stop: the cell after the last.
+        training: as in `Window`.
         guard: as in `Window`.
         stride: as in `Window`.
         heavy: whether the detector allows for heavy tails.
@@ -48,6 +49,7 @@ class Tests(NamedTuple):
     line: np.ndarray
     first: np.ndarray
     stop: np.ndarray
+    training: np.ndarray
     guard: np.ndarray
     stride: np.ndarray
     heavy: np.ndarray
@@ -68,24 +70,32 @@ class Tests(NamedTuple):
 
 
 def plan(
-    line: int, start: int, length: int, window: Window, edges: np.ndarray, heavy: bool | None
+    line: int,
+    start: int,
+    length: int,
+    window: Window,
+    edges: np.ndarray,
+    heavy: bool | None,
+    sure: np.ndarray | None = None,
 ) -> Tests:
     """The tests of a line whose `length` cells begin at `start`.
 
     A cell trains on its own side of the clutter `edges`, as if the line ended there. Within a
-    guard's width of an edge its side is in doubt, so it is tested against both. A stretch that is
-    too short for a window borrows from its neighbours, and treats the step as a heavy tail
-    unless `heavy` is False.
+    guard's width of an edge its side is in doubt, so it is tested against both, unless `sure`
+    (`length`,) marks it. A stretch that is too short for a window borrows from its neighbours, and
+    treats the step as a heavy tail unless `heavy` is False.
     """
     bounds, parts = [0, *edges.tolist(), length], []
     for first, stop in pairwise(bounds):
         doubt = max(1, window.guard)
-        cells = start + np.arange(max(0, first - doubt), min(length, stop + doubt))
+        cells = np.arange(max(0, first - doubt), min(length, stop + doubt))
+        if sure is not None:
+            cells = cells[((first <= cells) & (cells < stop)) | ~sure[cells]]
         if cramped := stop - first < window.span:
             first, stop = 0, length
         tails = cramped if heavy is None else heavy
-        fields = line, start + first, start + stop, window.guard, window.stride, tails
-        parts.append(Tests(cells, *(np.full(len(cells), field) for field in fields)))
+        fields = line, start + first, start + stop, *window, tails
+        parts.append(Tests(start + cells, *(np.full(len(cells), field) for field in fields)))
     return Tests.joined(parts)
 
 
@@ -94,7 +104,8 @@ class Placed(NamedTuple):
 
     Attributes:
         usable: the cells that may be trained on, in rising order.
-        training: the rows of one window.
+        training: the rows of the largest window.
+        count: those of this one.
         below: the place in `usable` of the nearest row before the cell.
         above: that of the nearest row after it.
         before: how many of the rows lie before it: half, unless one side has too few.
@@ -104,6 +115,7 @@ class Placed(NamedTuple):
 
     usable: np.ndarray
     training: int
+    count: np.ndarray
     below: np.ndarray
     above: np.ndarray
     before: np.ndarray
@@ -118,13 +130,20 @@ class Placed(NamedTuple):
         above = place[np.clip(tests.cell + tests.guard + 1, tests.first, tests.stop)]
         room_before = -((place[tests.first] - below - 1) // tests.stride)
         room_after = -((above - place[tests.stop]) // tests.stride)
-        before = np.minimum(np.maximum(training // 2, training - room_after), room_before)
-        fits = room_before + room_after >= training
-        return cls(np.flatnonzero(usable), training, below, above, before, tests.stride, fits)
+        count = tests.training
+        before = np.minimum(np.maximum(count // 2, count - room_after), room_before)
+        fields = count, below, above, before, tests.stride, room_before + room_after >= count
+        return cls(np.flatnonzero(usable), training, *fields)
 
     def rows(self, which: np.ndarray) -> np.ndarray:
-        """(len(`which`), `training`) the rows of some windows that fit, in rising order."""
-        steps = np.arange(self.training) - self.before[which, None]
+        """(len(`which`), `training`) the rows of some windows that fit, in rising order.
+
+        A smaller window repeats its last row, and the detector does not count repeats.
+        """
+        steps = (
+            np.minimum(np.arange(self.training), self.count[which, None] - 1)
+            - self.before[which, None]
+        )
         nearest = np.where(
             steps < 0, (self.below + self.stride)[which, None], self.above[which, None]
         )
