@@ -4,11 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-
 from jaxshrink.core import cusolver
-from jaxshrink.core.precision import default_platform
-from jaxshrink.plumbing.allocation import host_memory
 
 MOST_LANES = 8192  # A round figure: some 60 matrices for each of an H100's multiprocessors.
 _NARROWER = 64  # The full width over that of the program for subsets and stragglers.
@@ -33,12 +29,6 @@ def working_bytes(devices: Sequence[Any], rows: int, sensors: int, itemsize: int
     """A generous bound on the memory that one method takes for one problem, at one look."""
     numbers = 12 * rows * sensors + 10 * sensors**2 + 4 * min(32 * rows, 2**22)
     return numbers * itemsize + accelerated(devices) * cusolver.workspace(min(rows, sensors))
-
-
-def memory_budget(devices: Sequence[Any]) -> int:
-    """Half of one device's bytes. CPU devices share what the job may use of the host's."""
-    limit = (devices[0].memory_stats() or {}).get("bytes_limit")
-    return (limit or host_memory() // len(devices)) // 2
 
 
 @dataclass(frozen=True)
@@ -82,8 +72,3 @@ class Layout:
         if not self.accelerated or self.lanes <= 2:
             return self
         return replace(self, lanes=max(2, self.lanes // _NARROWER), batches=_NARROWER)
-
-
-def local_devices() -> tuple[Any, ...]:
-    """This process's devices, on the platform of JAX's default device."""
-    return tuple(jax.local_devices(backend=default_platform()))

@@ -6,8 +6,9 @@ import os
 from argparse import Namespace
 from collections.abc import Iterator
 
-from jaxshrink.batching.layout import MOST_LANES, accelerated, local_devices
+from jaxshrink.batching.layout import MOST_LANES, accelerated
 from jaxshrink.core import cusolver
+from jaxshrink.core.devices import local_devices
 from jaxshrink.core.precision import has_double
 from jaxshrink.methods.table import METHODS
 from jaxshrink.plumbing.arguments import suggestion, whole

@@ -25,10 +25,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxshrink.core import cusolver
 from jaxshrink.core.arrays.channels import idle_channels, sound_basis
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments
+from jaxshrink.core.devices import local_devices, memory_budget, widest_on_accelerators
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
@@ -55,6 +57,9 @@ _TEMPERATURE = 4  # τ. Above 1, it averages over the candidates that the data b
 # A block of so many snapshots shows by itself whether a channel is muted. Real noise passes for
 # that once in 10⁶ blocks. A shorter block is judged with a memory of at least half as many.
 _TELLING_BLOCK = 4
+# On an accelerator: the blocks and the rows in one step. Each block decomposes all those rows, so
+# the work on them grows as their square. The copies of them are a generous guess.
+_MOST_BLOCKS, _MOST_ROWS, _COPIES = 256, 2048, 6
 _FEW_BLOCKS = 0.1  # A source that is near for a smaller share of the time gets no warning.
 # Chosen on lines with still, moving and jumping jammers, and signals of 0 to 45 dB:
 _MOST_OF_IT = 0.85  # The source's own mode is the strongest down to which this much of it lies.
@@ -193,11 +198,12 @@ def track(
     rows, look = given["snapshots"], _checked_steering(given["steering"])
     traced = isinstance(rows, jax.core.Tracer) or isinstance(look, jax.core.Tracer)
     signal = None if signal is None else typed("signal", signal, bool)
+    settings = int(block), signal, memory_budget(local_devices())
 
     def run() -> tuple[Track, Array]:
         if traced or (basis := _basis_for(rows, look)) is None:
-            return _track(rows, look, int(block), signal)
-        result, misses = _track(mm(rows, basis), mm(look, basis), int(block), signal)
+            return _track(rows, look, *settings)
+        result, misses = _track(mm(rows, basis), mm(look, basis), *settings)
         return result._replace(weights=mm(result.weights, basis.T)), misses
 
     result, misses = in_precision_of(given, run)
@@ -234,24 +240,56 @@ def _basis_for(snapshots: Any, steering: Any) -> Any:
     return sound_basis(rows, look) if len(rows) else None
 
 
-@partial(jax.jit, static_argnames=("block", "signal"))
+@partial(jax.jit, static_argnames=("block", "signal", "budget"))
 def _track(
-    snapshots: ArrayLike, steering: ArrayLike, block: int, signal: bool | None
+    snapshots: ArrayLike, steering: ArrayLike, block: int, signal: bool | None, budget: int
 ) -> tuple[Track, Array]:
-    """The result, and each block's `miss`."""
+    """The result, and each block's `miss`.
+
+    A CPU takes one block at a time. An accelerator would be nearly idle, so it takes as many as
+    fit in `budget` bytes.
+    """
     rows, look = promote(snapshots, steering)
     check_shapes(rows, look)
-    init, update = tracker(look.astype(jnp.result_type(rows, look)), signal=signal)
+    most = max(1, min(_MOST_BLOCKS, _MOST_ROWS // block, -(-len(rows) // block)))
+    sensors = len(look)
+    numbers = _COPIES * (sensors + most * block + len(LOADINGS)) * max(sensors, len(LOADINGS))
+    each = len(MEMORIES) * (16 * numbers + cusolver.workspace(sensors))
+    follow = partial(_follow, block, signal)
+    return widest_on_accelerators(follow, most, budget // each)(rows, look)
 
-    def step(state: TrackerState, rows: Array) -> tuple[TrackerState, tuple[Track, Array]]:
-        after, weights = update(state, rows)
-        finite = jnp.isfinite(rows).all(1)
-        output = mm(jnp.where(finite[:, None], rows, 0), weights.conj())
-        return after, (Track(weights, jnp.where(finite, output, jnp.nan), *state[1:3]), state.miss)
 
-    blocks = jnp.pad(rows, ((0, -len(rows) % block), (0, 0))).reshape(-1, block, len(look))
-    _, (result, misses) = lax.scan(step, init(), blocks)
+def _follow(
+    block: int, signal: bool | None, width: int, rows: Array, look: Array
+) -> tuple[Track, Array]:
+    """`_track`, with `width` blocks in each step."""
+
+    def step(state: TrackerState, blocks: Array) -> tuple[TrackerState, tuple[Track, Array]]:
+        states = _advance(look, state, blocks, signal)
+        before = jax.tree.map(_shifted, state, states)
+        finite = jnp.isfinite(blocks).all(2)
+        output = _each_block(mm, jnp.where(finite[..., None], blocks, 0), before.weights.conj())
+        told = Track(before.weights, jnp.where(finite, output, jnp.nan), *before[1:3])
+        return jax.tree.map(lambda field: field[-1], states), (told, before.miss)
+
+    padded = jnp.pad(rows, ((0, -len(rows) % (width * block)), (0, 0)))
+    first = _init(look.astype(jnp.result_type(rows, look)))
+    _, told = lax.scan(step, first, padded.reshape(-1, width, block, len(look)))
+    count = -(-len(rows) // block)
+    result, misses = jax.tree.map(lambda field: field.reshape(-1, *field.shape[2:])[:count], told)
     return result._replace(output=result.output.ravel()[: len(rows)]), misses
+
+
+def _each_block(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`vmap` over the first axis. A lone block goes without it, which is quicker on a CPU."""
+    if len(arrays[0]) > 1:
+        return jax.vmap(function)(*arrays)
+    return jax.tree.map(lambda field: field[None], function(*(array[0] for array in arrays)))
+
+
+def _shifted(first: Array, later: Array) -> Array:
+    """What held before each block, from what held before the first and after each."""
+    return jnp.concatenate([first[None], later[:-1]])
 
 
 @jax.jit
@@ -272,29 +310,64 @@ def _update(
 ) -> tuple[TrackerState, Array]:
     rows, steering = promote(block, steering)
     check_shapes(rows, steering)
-    usable = jnp.isfinite(rows).all(1) & (rows != 0).any(1)
-    rows = jnp.where(usable[:, None], rows, 0)
+    states = _advance(steering, state, rows[None], signal)
+    return jax.tree.map(lambda field: field[0], states), state.weights
 
-    horizon = _HORIZON * jnp.where(state.miss < _most_miss(signal), _PATIENCE, 1)
-    costs = _score(state.costs, state.candidates, rows, usable, horizon)
-    memories = len(steering) * jnp.asarray(MEMORIES, costs.dtype)
-    live = _live_channels(*lax.stop_gradient((state.factors, rows, steering)), usable.sum())
-    learn = partial(_learn, rows=rows, usable=usable, steering=steering, live=live)
-    factors, ridges = jax.vmap(learn)(state.factors, memories)
 
-    heard, miss = state.heard + usable.sum(dtype=costs.dtype), state.miss
-    if signal is not False:
-        counts = 2 * memories * jnp.tanh(heard / (2 * memories))  # (Σm)²/Σm² of fading weights.
-        miss = _miss(*lax.stop_gradient((ridges, counts)), live.sum(), is_budget(rows, steering))
+def _advance(
+    steering: Array, state: TrackerState, blocks: Array, signal: bool | None
+) -> TrackerState:
+    """The states (W, ...) after each of W `blocks` (W, B, N).
 
-    def loaded(ridge: Ridge) -> Array:
+    The candidates depend on the rows alone, and not on earlier choices. So those of all the blocks
+    are found side by side. Only the muting and the scores run from one block to the next.
+    """
+    usable = jnp.isfinite(blocks).all(2) & (blocks != 0).any(2)
+    blocks, real = jnp.where(usable[..., None], blocks, 0), state.costs.dtype
+    memories, counts = len(steering) * jnp.asarray(MEMORIES, real), usable.sum(1, dtype=real)
+    live = _live_channels(*lax.stop_gradient((state.factors, blocks, steering)), usable)
+    places = jnp.arange(len(blocks))
+    last_muted = lax.cummax(jnp.where(live, -1, places[:, None]))
+    budget = is_budget(blocks, steering)
+
+    def after(place: Array, live: Array, last_muted: Array, heard: Array) -> tuple[Array, ...]:
+        """The factors, candidates and miss after one block. Muting wipes a channel's past."""
+        so_far = usable & (places <= place)[:, None]
+        kept = so_far[..., None] & (places[:, None] > last_muted[None, :])[:, None, :]
+        rows, look = (
+            jnp.where(kept, blocks, 0).reshape(usable.size, -1),
+            jnp.where(live, steering, 0),
+        )
+        learn = partial(_learn, rows=rows, usable=so_far.ravel(), steering=look)
+        past = jnp.where((last_muted < 0)[None, None, :], state.factors, 0)
+        factors, ridges = jax.vmap(learn)(past, memories)
+        miss = state.miss
         if signal is not False:
-            look = jnp.where(miss < _most_miss(signal), _source(ridge, miss), ridge.steering)
-            ridge = ridge._replace(steering=look)
-        weights = jax.vmap(partial(loaded_weights, ridge))(jnp.asarray(LOADINGS, costs.dtype))
-        return jax.vmap(distortionless, (0, None))(jnp.where(live[None, :], weights, 0), steering)
+            spans = 2 * memories * jnp.tanh(heard / (2 * memories))  # (Σm)²/Σm² of fading weights.
+            miss = _miss(*lax.stop_gradient((ridges, spans)), live.sum(), budget)
 
-    return _averaged(factors, jax.vmap(loaded)(ridges), costs, heard, miss), state.weights
+        def loaded(ridge: Ridge) -> Array:
+            if signal is not False:
+                look = jnp.where(miss < _most_miss(signal), _source(ridge, miss), ridge.steering)
+                ridge = ridge._replace(steering=look)
+            weights = jax.vmap(partial(loaded_weights, ridge))(jnp.asarray(LOADINGS, real))
+            weights = jnp.where(live[None, :], weights, 0)
+            return jax.vmap(distortionless, (0, None))(weights, steering)
+
+        return factors, jax.vmap(loaded)(ridges), miss
+
+    heard = state.heard + jnp.cumsum(counts)
+    factors, candidates, misses = _each_block(after, places, live, last_muted, heard)
+    patient = _shifted(state.miss, misses) < _most_miss(signal)
+    fading = jnp.exp(-counts / (_HORIZON * jnp.where(patient, _PATIENCE, 1).astype(real)))
+    scores = _each_block(_score, _shifted(state.candidates, candidates), blocks, counts)
+
+    def add(costs: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        costs = block[0] * costs + block[1]
+        return (costs - lax.stop_gradient(costs.min()),) * 2
+
+    _, costs = lax.scan(add, state.costs, (fading, scores))
+    return _each_block(_averaged, factors, candidates, costs, heard, misses)
 
 
 def _miss(ridges: Ridge, counts: Array, sensors: Array, budget: Array) -> Array:
@@ -323,40 +396,49 @@ def _source(ridge: Ridge, miss: Array) -> Array:
     return jnp.where(own > 0, source, ridge.steering)
 
 
-def _live_channels(factors: Array, rows: Array, steering: Array, count: Array) -> Array:
-    """(N,) the channels that are neither idle nor stuck in a block with `count` usable rows."""
+def _live_channels(factors: Array, blocks: Array, steering: Array, usable: Array) -> Array:
+    """(W, N) the channels that are neither idle nor stuck in each of the `blocks` (W, B, N)."""
     memories = len(steering) * MEMORIES
-    past = np.argmax(memories >= _TELLING_BLOCK / 2)
-    telling = count >= _TELLING_BLOCK
-    fading = jnp.where(telling, 0, jnp.exp(-count / (2 * memories[past]))).astype(rows.real.dtype)
-    recent = jnp.vstack([scaled(factors[past], fading), rows])
-    levels = jnp.sqrt(abs2(rescale(recent, peak(recent))).sum(0))
-    stuck = telling & (rows == rows[:1]).all(0)
-    muted = idle_channels(levels, abs(steering)) | (levels == 0)
-    live = ~muted & ~(stuck & (2 * stuck.sum() < len(stuck)))
-    return live | ~(live & (steering != 0)).any()  # Weights must have some way to pass the look.
+    past = int(np.argmax(memories >= _TELLING_BLOCK / 2))
+    memory = jnp.asarray(memories[past], blocks.real.dtype)
+
+    def levels_of(rows: Array) -> Array:
+        return jnp.sqrt(abs2(rescale(rows, peak(rows))).sum(0)) * peak(rows)
+
+    def judge(before: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
+        """It carries the channels' levels in the memory `past`."""
+        rows, usable = block
+        telling, faded = usable.sum() >= _TELLING_BLOCK, _faded(before[None], memory, rows, usable)
+        levels = levels_of(jnp.vstack([jnp.where(telling, 0, faded[:1]), rows]))
+        stuck = telling & (rows == rows[:1]).all(0)
+        muted = idle_channels(levels / peak(levels), abs(steering)) | (levels == 0)
+        live = ~muted & ~(stuck & (2 * stuck.sum() < len(stuck)))
+        live |= ~(live & (steering != 0)).any()  # Weights must have some way to pass the look.
+        return jnp.where(live, levels_of(faded), 0), live
+
+    return lax.scan(judge, levels_of(factors[past]), (blocks, usable))[1]
 
 
-def _score(costs: Array, candidates: Array, rows: Array, usable: Array, horizon: Array) -> Array:
-    """The costs after a block that the candidates have not seen. Its scale is common to all."""
+def _score(candidates: Array, rows: Array, count: Array) -> Array:
+    """What a block that they have not seen adds to their costs. Its scale is common to all."""
     outputs = mm(rescale(candidates, peak(candidates)).conj(), rescale(rows, peak(rows)).T)
     power = abs2(outputs).sum(-1) + epsilon(outputs) ** 2  # An exact null has a finite log.
-    count = usable.sum(dtype=power.dtype)
-    freedom = count if jnp.iscomplexobj(outputs) else count / 2
-    costs = jnp.exp(-count / horizon) * costs + freedom * jnp.log(power)
-    return costs - lax.stop_gradient(costs.min())
+    return (count if jnp.iscomplexobj(outputs) else count / 2) * jnp.log(power)
+
+
+def _faded(factor: Array, memory: Array, rows: Array, usable: Array) -> Array:
+    """A factor with new `rows` below it, each faded by its age in `usable` rows."""
+    count = usable.sum(dtype=memory.dtype)
+    ages = count - jnp.cumsum(usable, dtype=memory.dtype)
+    old = scaled(factor, jnp.exp(-count / (2 * memory)))
+    return jnp.vstack([old, scaled(rows.conj(), jnp.exp(-ages[:, None] / (2 * memory)))])
 
 
 def _learn(
-    factor: Array, memory: Array, rows: Array, usable: Array, steering: Array, live: Array
+    factor: Array, memory: Array, rows: Array, usable: Array, steering: Array
 ) -> tuple[Array, Ridge]:
-    """One memory's factor (N, N) with a block added, and its decomposition."""
-    count, sensors = usable.sum(dtype=memory.dtype), len(steering)
-    ages = count - jnp.cumsum(usable, dtype=memory.dtype)
-    old = scaled(factor, jnp.exp(-count / (2 * memory)))
-    stacked = jnp.vstack([old, scaled(rows.conj(), jnp.exp(-ages[:, None] / (2 * memory)))])
-    stacked, steering = jnp.where(live[None, :], stacked, 0), jnp.where(live, steering, 0)
-
+    """One memory's factor (N, N) with these rows added, and its decomposition."""
+    stacked, sensors = _faded(factor, memory, rows, usable), len(steering)
     # Until something has been heard, white noise stands in, which gives delay-and-sum.
     heard = jnp.where(stacked.any(), stacked, jnp.eye(len(stacked), sensors, dtype=bool))
     heard = rescale(heard, peak(heard))

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import sequential_vmap
 
-from jaxshrink.batching.layout import Layout, accelerated, local_devices, memory_budget
+from jaxshrink.batching.layout import Layout, accelerated
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.beamforming import nmse, trial_loss
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import History

@@ -132,3 +132,12 @@ def test_a_leaderboard_draws_and_estimates_in_one_wide_batch(calls, request):
     board()
     assert [layout.lanes for layout, *_ in calls] == [384, 384, 384]
     assert_allclose(np.concatenate([got.loss for *_, (got, _) in calls[1:]]), on_cpu, 1e-5)
+
+
+def test_detect_sends_an_accelerator_all_its_cells_at_once(calls, request):
+    cells = np.random.default_rng(0).normal(size=(3, 100, 4, 2)) @ [1, 1j]
+    on_cpu = js.detect(cells, np.ones((2, 4)), 8, censor=False).p_value
+    calls.clear()
+    request.getfixturevalue("accelerator")
+    assert_allclose(js.detect(cells, np.ones((2, 4)), 8, censor=False).p_value, on_cpu, 1e-8)
+    assert [(layout.lanes, len(indices)) for layout, indices, _ in calls] == [(384, 300)]

@@ -12,7 +12,7 @@ import psutil
 import pytest
 from jax._src.clusters import ClusterEnv, SlurmCluster
 
-from jaxshrink.batching.layout import memory_budget
+from jaxshrink.core.devices import memory_budget
 from jaxshrink.plumbing import allocation
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.sweeps.running.joining import join

@@ -1,5 +1,6 @@
 """The tracker: its definition, causality, bad blocks, derivatives and single precision."""
 
+import re
 from functools import partial
 
 import jax
@@ -10,6 +11,7 @@ import reference as ref
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
+from jaxshrink.estimators import tracking
 
 LENGTH, BLOCK = 42, 4
 ROWS, STEERING, _ = ref.problem(LENGTH)
@@ -164,3 +166,29 @@ def test_bad_input_is_named():
     ):
         with pytest.raises(ValueError, match=message):
             js.track(*arguments)
+
+
+@pytest.mark.parametrize("block", [1, 4])
+def test_an_accelerators_wide_steps_give_the_result_of_single_blocks(block):
+    rng, look = np.random.default_rng(0), np.ones(4, complex)
+    rows = ref.normal(rng, (203, 4)) + 9 * ref.normal(rng, (203, 1)) * np.exp(2j * np.arange(4))
+    rows[30:70, 1], rows[90:95], rows[101, 0] = 0, 0, np.nan  # A muted channel, silence and a gap.
+    rows[120:] += 5 * ref.normal(rng, (83, 1))  # A signal.
+    narrow, wide = (jax.jit(partial(tracking._follow, block, None, w))(rows, look) for w in (1, 23))
+    assert (narrow[1] < 0.2).any() and (narrow[0].weights[:, 1] == 0).any()
+    for one, other in zip(jax.tree.leaves(narrow), jax.tree.leaves(wide), strict=True):
+        np.testing.assert_allclose(other, one, rtol=1e-6, atol=1e-8)
+
+
+def test_on_a_gpu_the_streams_of_a_vmap_share_the_memory():
+    def widest(function, *streams):
+        rows = jax.ShapeDtypeStruct((*streams, 4000, 36), complex)
+        text = jax.jit(function).trace(rows).lower(lowering_platforms=("cuda",)).as_text()
+        shapes = re.findall(r"@cusolver_syevd_ffi.*: \(tensor<([\dx]+)x36x36", text)
+        return max(np.prod([int(size) for size in shape.split("x")]) for shape in shapes)
+
+    def track(rows):
+        return tracking._track(rows, np.ones(36), 4, False, 5 * 10**9)[0].weights
+
+    for matrices in widest(track), widest(jax.vmap(track), 20):
+        assert 500 < matrices < 5e9 / 1.85e6

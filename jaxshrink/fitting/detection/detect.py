@@ -8,8 +8,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshrink.batching.layout import local_devices, memory_budget
 from jaxshrink.batching.runner import Runner
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 from jaxshrink.fitting.checking.options import check_reading
 from jaxshrink.fitting.detection.asked import Asked

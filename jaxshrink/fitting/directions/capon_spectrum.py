@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxshrink.batching.layout import local_devices, memory_budget
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 from jaxshrink.estimators.capon import capon_whitener
 from jaxshrink.fitting.checking.batch_axes import Axes

@@ -12,6 +12,7 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.traces import allow_as_results
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.rows.weights import Weights
 from jaxshrink.core.trial import Trial
@@ -148,11 +149,11 @@ class Padding(NamedTuple):
 
     def _layout(self, total: int, covariance: bool, directions: int) -> Layout:
         rows = self.rows + directions
-        items, devices = total * self.runs, layouts.local_devices()
+        items, devices = total * self.runs, local_devices()
         devices = devices if items >= 2 * len(devices) else devices[:1]
         if layouts.accelerated(devices):
             each = layouts.working_bytes(devices, rows, self.sensors, 16 * self.looks)
-            return Layout.wide(devices, items, each, layouts.memory_budget(devices))
+            return Layout.wide(devices, items, each, memory_budget(devices))
         moved = self.sensors * (rows + self.looks * (self.sensors if covariance else 2))
         batches = max(1, min(_MOST_BATCHES, _CALL_NUMBERS // moved))
         small = items == 1 and self.looks * rows * self.sensors <= _SMALL_NUMBERS

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxshrink.batching import dispatch
-from jaxshrink.batching.layout import local_devices, memory_budget
 from jaxshrink.batching.runner import Runner, Watcher
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.types import Curve, Status
 from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.problem import Problem

@@ -10,6 +10,7 @@ import psutil
 
 from jaxshrink.batching import layout as layouts
 from jaxshrink.core import linalg
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 
 _SECONDS = 0.5  # The least that a rate is measured over.
@@ -47,9 +48,9 @@ def eigensolver(size: Size, count: int, precision: str) -> Eigensolver:
 
     Every result is checked, since cuSOLVER's fault shows only once its workspace has been used.
     """
-    devices = layouts.local_devices()[:1]
+    devices = local_devices()[:1]
     each = layouts.working_bytes(devices, size.snapshots, size.sensors)
-    lanes = layouts.Layout.wide(devices, count, each, layouts.memory_budget(devices)).lanes
+    lanes = layouts.Layout.wide(devices, count, each, memory_budget(devices)).lanes
     rows = snapshots_of(np.random.default_rng(0), size.sensors, _DISTINCT, size.snapshots)
     grams = np.resize(rows.mT @ rows.conj(), (lanes, size.sensors, size.sensors))
     # On a GPU our own `eigh` hides a wrong result behind NaN, and takes time to check for one.
@@ -90,8 +91,8 @@ def numpy_rate(size: Size) -> float:
 
 def memory() -> tuple[int, int]:
     """The most bytes that were in use so far, and the budget: of a device, or else of the host."""
-    devices = layouts.local_devices()
-    budget = layouts.memory_budget(devices)
+    devices = local_devices()
+    budget = memory_budget(devices)
     if figures := devices[0].memory_stats():
         return figures["peak_bytes_in_use"], budget
     if sys.platform == "win32":

@@ -12,7 +12,7 @@ import jaxlib
 import numpy as np
 
 from jaxshrink._version import __version__
-from jaxshrink.batching.layout import local_devices, memory_budget
+from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 from jaxshrink.plumbing.arguments import whole
 from jaxshrink.plumbing.notices import warn
@@ -95,7 +95,7 @@ class Engine:
             ledger = saved.ledger
             hosts.share([*ledger.outcome, ledger.measured, ledger.early])
             recheck.check_processes(worker)
-            checks = recheck.due(ledger, unchanged) + recheck.with_signal(worker, ledger, unchanged)
+            checks = recheck.due(ledger, unchanged) + recheck.exceptions(worker, ledger, unchanged)
             changes = recheck.check_saved(worker, ledger, checks)
             worker.prepare(ledger.gaps())  # Tracing a user's metric may fail, and must do so first.
             saved.accept(changes, self._machine, out, stale_is_wrong=ranking)

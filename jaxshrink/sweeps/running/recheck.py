@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxshrink.core.types import Status
 from jaxshrink.estimators.ste import ste_ae, ste_cv2
-from jaxshrink.methods.auto import looks_for_signal
+from jaxshrink.methods.auto import waits_for_data
 from jaxshrink.methods.table import auto
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.plumbing.source import package_digest
@@ -28,7 +28,7 @@ from jaxshrink.sweeps.running.worker import Worker
 from jaxshrink.sweeps.trials import Outcome
 from jaxshrink.tuning.coupled import FREE_STEPS
 
-_TRIALS = 32
+_TRIALS, _EXCEPTIONS = 32, 2  # The first trials that are redone, and those of each rare kind.
 # Another device rounds the float32 draws differently, which moves a loss by about 10⁻⁶ in double
 # precision. Now and then round-off also tips a search to another minimum, so one trial in so many
 # may differ by more.
@@ -82,17 +82,18 @@ def due(ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
     return [Gap(*trials, tuple(places)) for trials, places in checks.items()]
 
 
-def with_signal(worker: Worker, ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
-    """At each point, the first saved trial in which `auto` finds a signal, to be redone too.
+def exceptions(worker: Worker, ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
+    """At each point, the first saved trials that `auto` treats apart, to be redone too.
 
-    Earlier versions cancelled it, and such trials can be too rare to show among the first.
+    A signal or heavy tails can be too rare to show among the first trials, and with them a change
+    in how they are treated.
     """
     checks = []
     for point, place in np.argwhere(ledger.saved.any(2)).tolist():
-        if not unchanged[place] and looks_for_signal(worker.spec.entries[place].call):
+        if not unchanged[place] and waits_for_data(worker.spec.entries[place].call):
             saved = np.flatnonzero(ledger.saved[point, place])
-            found = worker.with_signal(Gap(point, 0, 0, (place,)), saved)
-            checks += [Gap(point, trial, trial + 1, (place,)) for trial in found[:1].tolist()]
+            for found in worker.exceptions(Gap(point, 0, 0, (place,)), saved):
+                checks += [Gap(point, at, at + 1, (place,)) for at in found[:_EXCEPTIONS].tolist()]
     return checks
 
 

@@ -106,12 +106,13 @@ class Worker(Watcher):
                             whole[cells] = part
         return outcome
 
-    def with_signal(self, gap: Gap, trials: np.ndarray) -> np.ndarray:
-        """Those of these trials in which the gap's one method, `auto`, finds a signal."""
+    def exceptions(self, gap: Gap, trials: np.ndarray) -> list[np.ndarray]:
+        """Those of these trials in which the gap's `auto` finds a signal, and heavy tails."""
         with suppress(_Abandoned):
             for batch, _, _ in self._parts(gap):
-                return trials[self.runner.run(dispatch.sighting(batch), trials)]
-        return trials[:0]
+                heavy = self.runner.run(dispatch.diagnosing(batch), trials).heavy
+                return [trials[self.runner.run(dispatch.sighting(batch), trials)], trials[heavy]]
+        return []
 
     def _with_truth(self, batch: Batch, point: int) -> Batch:
         """The batch with its point's true covariance decomposed, if its trials share that."""

@@ -1,0 +1,55 @@
+"""The devices that this process computes on, and how much of their memory we may fill."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+from jax import lax
+
+from jaxshrink.core.precision import default_platform
+from jaxshrink.plumbing.allocation import host_memory
+
+
+def local_devices() -> tuple[Any, ...]:
+    """This process's devices, on the platform of JAX's default device."""
+    return tuple(jax.local_devices(backend=default_platform()))
+
+
+def memory_budget(devices: Sequence[Any]) -> int:
+    """Half of one device's bytes. CPU devices share what the job may use of the host's."""
+    limit = (devices[0].memory_stats() or {}).get("bytes_limit")
+    return (limit or host_memory() // len(devices)) // 2
+
+
+def widest_on_accelerators(
+    function: Callable[..., Any], most: int, room: int
+) -> Callable[..., Any]:
+    """`function(width, *arrays)`, whose result does not depend on the `width` that it works at.
+
+    A CPU gets a width of 1. An accelerator gets the `most` that is of use, or as much as it has
+    `room` for. The lanes of a `vmap` share that room. Derivatives take a width of 1, since they
+    keep what every step has held.
+    """
+    narrow = jax.jit(partial(function, 1))
+    wide = jax.custom_jvp(_sharing_room(function, most, room))
+    wide.defjvp(partial(jax.jvp, narrow))
+    return partial(lax.platform_dependent, cpu=narrow, default=wide)
+
+
+def _sharing_room(function: Callable[..., Any], most: int, room: int) -> Callable[..., Any]:
+    @jax.custom_batching.custom_vmap
+    def wrapped(*arrays: Any) -> Any:
+        return function(max(1, min(most, room)), *arrays)
+
+    @wrapped.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        def in_lanes(width: int, *arrays: Any) -> Any:
+            return jax.vmap(partial(function, width), tuple(0 if x else None for x in batched))(
+                *arrays
+            )
+
+        result = _sharing_room(in_lanes, most, room // size)(*arrays)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped
