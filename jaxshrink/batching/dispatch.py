@@ -16,17 +16,18 @@ from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, Status
+from jaxshrink.estimators.blends import blend_models
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
 from jaxshrink.estimators.signal.sighting import holds_signal
+from jaxshrink.estimators.ste import ste_ae, ste_cv2
 from jaxshrink.methods import auto
-from jaxshrink.methods.method import Call
+from jaxshrink.methods.method import Call, without_idle_channels
 from jaxshrink.methods.numpy_estimators import plain_failures
-from jaxshrink.methods.table import BLENDS, METHODS
 from jaxshrink.tuning.coupled import FREE_STEPS
 
 # Most trials of these end within the free steps, and a few take three times as many. Every other
 # iteration takes nearly the same number in all trials.
-_WITH_STRAGGLERS = METHODS["ste-cv2"], METHODS["ste-ae"], BLENDS["models"]
+_WITH_STRAGGLERS = ste_cv2, ste_ae, blend_models
 
 allow_as_results(Diagnosis)
 
@@ -125,7 +126,7 @@ class _Diagnosing:
     source: Source
 
     def __call__(self, shared: Any, item: Any) -> Diagnosis:
-        trial = self.source.load(shared, item)
+        trial = without_idle_channels(self.source.load(shared, item))
         return diagnose(trial.snapshots, trial.target)
 
 
@@ -134,7 +135,7 @@ class _Sighting:
     source: Source
 
     def __call__(self, shared: Any, item: Any) -> Any:
-        return holds_signal(*self.source.load(shared, item)[:2])
+        return holds_signal(*without_idle_channels(self.source.load(shared, item))[:2])
 
 
 def sighting(batch: Batch) -> Job:
@@ -161,7 +162,7 @@ def _groups(batch: Batch, calls: Sequence[Call]) -> list[list[int]]:
 
 
 def _runs_in_passes(batch: Batch, call: Call) -> bool:
-    uneven = call.method in _WITH_STRAGGLERS and call.options.get("accelerate", True)
+    uneven = call.method.function in _WITH_STRAGGLERS and call.options.get("accelerate", True)
     return uneven and batch.layout.accelerated and batch.layout.lanes > 1
 
 

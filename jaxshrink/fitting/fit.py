@@ -88,7 +88,7 @@ def fit(
         constraints: (..., K, N) vectors cₖ, for which the weights also meet wᴴcₖ = `response`ₖ.
         response: (K,). The default is zeros, which makes each constraint a null.
         manifold: (..., G, N) the array's responses, one direction a row. With it "auto" runs
-            "manifold-cv", and `.trust` and `.reason` say how far that trusted the geometry.
+            "learned" or "manifold-cv", and `.trust` and `.reason` say how far it was trusted.
         sector: (..., G) booleans, the manifold's rows where the wanted signal may be, if it is in
             the snapshots. "auto" then runs "extract", whose weights pass the refined vector in the
             result's `.steering`.

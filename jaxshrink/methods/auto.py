@@ -9,6 +9,7 @@ wherever a strong source lies within 1 dB of the look.
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,8 +36,6 @@ def before_the_data(
         return "s2cm-ae", "only a covariance was given"
     if options.get("manifold") is True and options.get("signal") is None and has_sector():
         return "extract", "chose extract, because a sector was given"
-    if options.get("manifold") is True:
-        return "manifold-cv", "chose manifold-cv, because a manifold was given"
     return None
 
 
@@ -73,11 +72,18 @@ class Choice(NamedTuple):
 def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
     """The choice for each kind of data."""
     block, persymmetric = call.options.get("block"), call.options.get("persymmetric")
+    if call.geometric:
+        # The network holds nothing out, and so needs independent snapshots. The folds do not.
+        folds, levelled = Choice("manifold-cv", None), Choice("geometry", None)
+        plain = folds if persymmetric else Choice("learned", None)
+        kinds = {"plain": plain, "unfamiliar": plain, "deficient": folds, "correlated": folds}
+        return kinds | {"heavy-tailed": levelled, "heavy-tailed and correlated": levelled}
     # The learned model has no use for a target, blocks or forward-backward averaging.
     plain = "s2cm-cv" if has_target or block or persymmetric else "learned"
     return {
         "plain": Choice(plain, block),
         "unfamiliar": Choice("s2cm-cv", block),
+        "deficient": Choice("s2cm-cv", block),
         "correlated": Choice("s2cm-cv", block) if block else Choice("loadings", RUNS),
         # `RUNS` serve independent snapshots too, which saves a compilation. Persymmetric ones need
         # a `block` of None instead, which leaves out each snapshot with its mirror image.
@@ -92,7 +98,8 @@ def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, lis
         "heavy-tailed and correlated": found.heavy & found.correlated,
         "heavy-tailed": found.heavy,
         "correlated": found.correlated,
-        "unfamiliar": found.deficient | ~found.familiar,
+        "deficient": found.deficient,
+        "unfamiliar": ~found.familiar,
     }
     kinds = np.select(list(tests.values()), list(tests), "plain")
     choices, subsets = candidates(call, has_target), defaultdict(list)
@@ -103,9 +110,10 @@ def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, lis
 
 def stand_in(call: Call, choice: Choice) -> Call:
     """The call that carries out a choice, with those of `auto`'s options that apply."""
-    method = (METHODS | BLENDS)[choice.method]
+    method = replace((METHODS | BLENDS)[choice.method], mends=True)
     options = call.options | ({} if choice.block is None else {"block": choice.block})
-    return Call.of(method, {name: value for name, value in options.items() if method.takes(name)})
+    options = {name: value for name, value in options.items() if method.takes(name)}
+    return Call.of(method, options | ({"signal": False} if call.geometric else {}))  # No sector.
 
 
 def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, str]:
@@ -127,6 +135,8 @@ def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, st
     method, averaged = choice.method, ""
     if method == "loadings":
         method, averaged = "s2cm-cv", "; the weights are averaged with those of leave-one-out"
+    elif method == "geometry":
+        method, averaged = "manifold-cv", f"; the snapshots' powers were {share:.0%} levelled"
     elif method == "models":
         method = "ste-cv2" if share > 0.5 else "s2cm-cv"
         averaged = f"; the weights are {share:.0%} ste-cv2 and the rest s2cm-cv"

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxshrink.core.arrays.pure import on_live_channels
 from jaxshrink.core.beamforming import mvdr_weights
 from jaxshrink.core.linalg import hermitian, peak
 from jaxshrink.core.rows.snapshots import Snapshots
@@ -45,6 +46,7 @@ class Method:
         direct: whether it has no fixed point, so that all trials take equally long.
         spectral: whether it needs only the sample covariance and the count of snapshots.
         keeps_real: whether its covariance is real for real data, even if the steering is complex.
+        mends: whether it leaves out idle channels, where `fit` has not already done so.
         slowness: how many times fewer trials it gets where every method is run.
         title: its name in a figure.
         needs_covariance: whether the caller has no use for bare weights, so that they are an error.
@@ -55,6 +57,7 @@ class Method:
     direct: bool = False
     spectral: bool = False
     keeps_real: bool = False
+    mends: bool = False
     slowness: int = 1
     title: str = ""
     needs_covariance: bool = False
@@ -96,6 +99,7 @@ class Method:
 
         The trial's target, manifold and sector go to the methods that take them.
         """
+        trial = without_idle_channels(trial, options.get("persymmetric")) if self.mends else trial
         data: Any = trial.snapshots
         data = data if isinstance(data, Snapshots) else Snapshots(data)
         data = data.heard() if self.native else data
@@ -132,6 +136,17 @@ class Method:
             return result
         look = trial.steering if result.steering is None else result.steering
         return with_gain_floor(result, look, min_white_noise_gain_db, data.channels)
+
+
+def without_idle_channels(trial: Trial, persymmetric: bool | None = False) -> Trial:
+    """The trial as the pure function of a method that `mends` would see it."""
+    data = trial.snapshots if isinstance(trial.snapshots, Snapshots) else Snapshots(trial.snapshots)
+    if data.channels is not None:
+        return trial
+    given = {name: getattr(trial, name) for name in ("steering", "target", "manifold")}
+    given |= {"snapshots": data.rows, "mask": data.kept.mask, "persymmetric": persymmetric}
+    arrays = on_live_channels(given, idle=True)
+    return trial._replace(**arrays | {"snapshots": arrays["snapshots"]._replace(kept=data.kept)})
 
 
 def _imported(name: str, *promises: Any) -> Method:

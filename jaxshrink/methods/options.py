@@ -59,7 +59,7 @@ def choose(
         if option == "signal" and method.native:
             _check_keeps_signal(name, method, options[option])
         elif not method.takes_any_keyword:
-            check_taken(name, method, option, asked)
+            check_taken(*takers(name, method, options), option, asked)
     supplied = {*options, *FROM_THE_TRIAL, "mask"}
     if missing := [key for key in method.keywords if method.requires(key) and key not in supplied]:
         raise ValueError(f"the method {name} needs a value for its option {missing[0]}")
@@ -79,6 +79,13 @@ def _check_keeps_signal(name: str, method: Method, signal: bool | None) -> None:
             f"the method {name} takes no signal, which only makes auto choose extract; drop "
             "signal, or drop the method"
         )
+
+
+def takers(name: str, method: Method, options: Mapping[str, Any]) -> tuple[str, Method]:
+    """The name and method whose arguments apply. With a manifold, `auto` has manifold-cv's."""
+    if method == METHODS["auto"] and options.get("manifold") is True:
+        return "manifold-cv", METHODS["manifold-cv"]
+    return name, method
 
 
 def check_taken(name: str, method: Method, option: Any, asked: str | None = None) -> None:

@@ -13,7 +13,7 @@ from jaxshrink.estimators.baselines.reconstruction import gu_leshem
 from jaxshrink.estimators.baselines.smi import smi
 from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
-from jaxshrink.estimators.blends import blend_loadings, blend_models
+from jaxshrink.estimators.blends import blend_geometry, blend_loadings, blend_models
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
 from jaxshrink.estimators.extract import extract, spare
 from jaxshrink.estimators.learned.estimator import learned
@@ -64,9 +64,9 @@ METHODS = {
     "eigenspace": built_in(eigenspace, "Eigenspace", keeps_real=False, direct=True, spectral=True),
     "mldr": built_in(mldr, "MLDR", keeps_real=False, direct=True),
     "gu-leshem": built_in(gu_leshem, "Gu-Leshem", direct=True),
-    "manifold-cv": built_in(manifold_cv, "Manifold-CV"),
-    "extract": built_in(extract, "Extract", keeps_real=False, direct=True),
-    "learned": built_in(learned, "Learned", direct=True, spectral=True),
+    "manifold-cv": built_in(manifold_cv, "Manifold-CV", mends=True),
+    "extract": built_in(extract, "Extract", keeps_real=False, direct=True, mends=True),
+    "learned": built_in(learned, "Learned", direct=True, spectral=True, mends=True),
     "auto": built_in(auto, "Auto"),
     "s2cm-oracle": built_in(s2cm_oracle, "S²CM oracle", direct=True),
     "ste-oracle": built_in(ste_oracle, "STE oracle"),
@@ -74,6 +74,7 @@ METHODS = {
 BLENDS = {
     "loadings": built_in(blend_loadings, "Auto", direct=True),
     "models": built_in(blend_models, "Auto"),
+    "geometry": built_in(blend_geometry, "Auto"),
 }
 """What `auto` can choose beside `METHODS`."""
 

@@ -151,3 +151,36 @@ def test_sweeps_and_fit_make_the_same_choice():
     losses = js.sweep(scenario, 32, ["auto"], trials=30, progress=False).data.loss.values
     expected = sorted(ref.loss(weights, truth, s) for weights in result.weights)
     assert_allclose(np.unique(losses.round(10)), expected, 1e-7)
+
+
+@pytest.mark.parametrize(
+    ("scene", "chosen"),
+    [({}, "learned"), ({"smoothing": 5}, "manifold-cv"), ({"texture_shape": 0.3}, "manifold-cv")],
+    ids=["plain", "correlated", "heavy"],
+)
+def test_with_a_manifold_it_keeps_up_with_both_geometric_methods(scene, chosen):
+    trials = ref.draws(js.scenarios.ula, 16, 24, gain_error=0.05, **scene)
+    manifold = js.steering_vector(20, np.linspace(-90, 90, 128))
+    loss, result = loss_db(trials, manifold=manifold)
+    assert (result.method == chosen).mean() > 0.8
+    others = [loss_db(trials, method=m, manifold=manifold)[0] for m in ("learned", "manifold-cv")]
+    assert loss > max(others) - 0.5 and loss > loss_db(trials, method="s2cm-cv")[0] + 1
+    if "texture_shape" in scene:  # A wrong manifold must not cost it Tyler's levelling.
+        wrong = manifold[:, np.random.default_rng(0).permutation(20)]
+        assert loss_db(trials, manifold=wrong)[0] > loss_db(trials)[0] - 0.5
+
+
+def test_an_idle_channel_is_left_out_in_a_sweep_as_in_fit():
+    y, s, truth = (np.array(x) for x in ref.problem(32))
+    y[:, 2] *= 1e-3
+    smooth = y + np.roll(y, 1, 0) + np.roll(y, 2, 0)
+    for rows in y, smooth:
+        with pytest.warns(UserWarning, match="dead channel 2"):
+            weights = js.fit(rows, s).weights
+
+        def scenario(key, snapshots, rows=rows):
+            phase = jax.numpy.exp(1j * jax.random.normal(key))
+            return js.Trial(rows * phase, s, truth)
+
+        losses = js.sweep(scenario, 32, ["auto"], trials=1, progress=False).data.loss
+        assert_allclose(losses, ref.loss(weights, truth, s), 1e-6)

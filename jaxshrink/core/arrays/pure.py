@@ -57,7 +57,7 @@ def pure(
         if isinstance(given.get("snapshots"), Snapshots):  # Only our own code passes these.
             return function(*args, **kwargs)
         if "snapshots" in given and "steering" in given:
-            given.update(_on_live_channels(given, idle))
+            given.update(on_live_channels(given, idle))
         return _contained(lambda: function(*call.args, **call.kwargs))
 
     jitted = jax.jit(coping, static_argnames=static_argnames)
@@ -151,7 +151,7 @@ def _needs_converting(name: str, value: Any) -> bool:
     return _is_foreign(kind)
 
 
-def _on_live_channels(given: dict[str, Any], idle: bool) -> dict[str, Any]:
+def on_live_channels(given: dict[str, Any], idle: bool) -> dict[str, Any]:
     """The arrays as `Snapshots` asks for them, if some of its `channels` do not count."""
     rows, look = promote(given["snapshots"], given["steering"])
     mask, target, manifold = map(given.get, ("mask", "target", "manifold"))

@@ -5,7 +5,7 @@ from typing import Any
 from jaxshrink.core.geometry import check_persymmetric
 from jaxshrink.fitting.checking.inputs import Inputs
 from jaxshrink.fitting.mending.empty_directions import READINGS
-from jaxshrink.methods.options import Chosen, check_gain_floor, check_taken, choose
+from jaxshrink.methods.options import Chosen, check_gain_floor, check_taken, choose, takers
 from jaxshrink.methods.table import METHODS, method_of
 from jaxshrink.plumbing.arguments import suggestion
 from jaxshrink.plumbing.user_code import Finder
@@ -46,7 +46,7 @@ def check_options(method: Any, inputs: Inputs, persymmetric: Any, **all_options:
         )
     for given in ("manifold", "sector", "target"):
         if getattr(inputs, given) is not None:
-            check_taken(name, method, given)
+            check_taken(*takers(name, method, options), given)
     check_gain_floor(chosen.call, sensors)
     if persymmetric:
         if inputs.manifold is not None and inputs.nulls is not None:
