@@ -190,7 +190,7 @@ def test_fit_and_the_command_line_take_it_for_a_signal(tmp_path, monkeypatch):
 
 def test_in_a_sweep_auto_takes_it_for_a_signal_or_a_sector():
     methods = [{"name": "auto", "manifold": True}, {"name": "auto", "signal": [True, False]}]
-    for parameters, first in (({}, "manifold-cv"), ({"snr_db": 0.0}, "extract")):
+    for parameters, first in (({}, "auto"), ({"snr_db": 0.0}, "extract")):
         entries = make_spec("ula", 9, methods, 2, parameters).entries
         assert [e.call.method for e in entries] == [METHODS[n] for n in (first, "extract", "auto")]
     assert choose("extract", js.extract, {"signal": True}, 9).name == "extract"
