@@ -23,6 +23,14 @@ edge σ̂²(1 + √(N/L))² are the sources', and the other m are the noise's.
 If m = 1, as on a small array in a room, the data show no floor of white noise. The weakest mode
 then gets d₁ = σ̂², and α is only what an evident error of s calls for. An exact s has Pₛ·p₁ ≤ σ̂²
 there, so α = 0.2·L·(Pₛ·p₁ − 3σ̂²)₊. The waveform's stage may use that mode like a source's.
+
+`no_harm` then lets leave-one-out's loading overrule these rules, in two cases.
+
+- It is the larger one, over a floor. An error in s only ever tempts it towards too little loading,
+  so it has found that weak interferers leak less if they are left alone.
+- There is no floor, s lies along a mode that is much the loudest, and a weaker one comes and goes.
+  Those are talkers in a room, of whom the loudest need not be ours: at low frequencies a small
+  array hears all alike.
 """
 
 from typing import NamedTuple
@@ -30,9 +38,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.loaded import LoadedSpectrum
+from jaxshrink.estimators.averaging import SHARPNESS, average, log_cost
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.modes import dominant_modes
+from jaxshrink.estimators.modes import Coordinates, dominant_modes
+from jaxshrink.tuning.loading import Range
 
 # Tuned on the two measured arrays, at 16 to 32 channels and 20 to 200 snapshots. Each figure is the
 # most that is lost without it there, on the radar recording, or on a simulated line.
@@ -43,6 +54,9 @@ LOADING_OVER_NOISE = 5.0  # Spares a signal that is too weak to be told from the
 NOISE_OVER_SIGNAL = 2.0  # The noise's modes get half the gain of the signal's own: 2 dB.
 # Tuned on the speech mixture, where errors of 10% in the steering vector lose 2 dB without them.
 ERROR_MARGIN, LOADING_PER_ERROR = 3.0, 0.2
+# Tuned on that mixture with either source wanted, errors of 0 to 20%, and levels 10 dB apart.
+LOUDEST_OVER_NEXT = 4.0
+LEAST_KURTOSIS = 1.5  # Times a Gaussian's.
 
 
 class Spared(NamedTuple):
@@ -55,6 +69,7 @@ class Spared(NamedTuple):
         mismatch: () the share of s in the noise's modes, over m/N.
         power: () Pₛ.
         leak: () the share of the output that is expected to be interference.
+        has_floor: () whether m > 1.
     """
 
     loaded: LoadedSpectrum
@@ -63,6 +78,7 @@ class Spared(NamedTuple):
     mismatch: Array
     power: Array
     leak: Array
+    has_floor: Array
 
     @property
     def rho(self) -> Array:
@@ -93,7 +109,29 @@ def spare_signal(eigen: Eigen, noise: Array) -> Spared:
     by_chance = eigen.counts.sum(where=sources) / count
     through_sources = (values * loaded.factors**2).sum(where=sources)  # Σ λᵢfᵢ²
     by_error = has_floor * error * through_sources / loaded.power
-    return Spared(loaded, loading, sources, mismatch, power, by_chance + by_error)
+    return Spared(loaded, loading, sources, mismatch, power, by_chance + by_error, has_floor)
+
+
+def no_harm(eigen: Eigen, spared: Spared) -> tuple[Spared, LoadedSpectrum]:
+    """What the waveform's stage should start from, and what to use if that finds no law."""
+    grid = Range().points(eigen.values, counts=eigen.counts)
+    costs = log_cost(eigen.row_powers(jnp.exp(grid)).sum(1))
+    more = jnp.exp(average(grid, -SHARPNESS * costs)) - spared.loading
+
+    def raised(by: Array) -> LoadedSpectrum:
+        return spared.loaded._replace(loading=spared.loaded.loading + by)
+
+    in_room = jnp.where(~spared.has_floor & _is_room(eigen), more, 0)
+    over_floor = jnp.where(spared.has_floor & spared.has_signal, jnp.maximum(more, 0), 0)
+    return spared._replace(loaded=raised(in_room)), raised(in_room + over_floor)
+
+
+def _is_room(eigen: Eigen) -> Array:
+    modes, weaker = Coordinates.of(eigen), eigen.values[:-2]
+    powers = abs2(modes.rows[:, :-2]) / jnp.where(weaker > 0, weaker, jnp.inf)[None, :]
+    gaussian = 2 if jnp.iscomplexobj(modes.rows) else 3
+    bursts = (mm(modes.shares, powers**2) > LEAST_KURTOSIS * gaussian).any()
+    return bursts & (eigen.values[-2] > LOUDEST_OVER_NEXT * weaker).all() & (eigen.shares[-2] > 0.5)
 
 
 def _signal_power(excess: Array, shares: Array, dominant: Array) -> Array:
