@@ -95,7 +95,11 @@ def sinr_loss(
     """
     given = plain_arguments({"weights": weights, "covariance": covariance, "steering": steering})
     matrix, look = given["covariance"], given["steering"]
-    if is_wide(matrix) and look is not None and not (can_widen() or jax.config.jax_enable_x64):
+    if (
+        is_wide(matrix)
+        and look is not None
+        and not (can_widen() or jax.config.values["jax_enable_x64"])
+    ):
         with suppress(np.linalg.LinAlgError):  # JAX is about to round it, which a factor survives.
             factor = np.linalg.cholesky(matrix / abs(matrix).max(), upper=True)
             given |= {"covariance": Trial(None, look, matrix, factor=factor), "steering": None}

@@ -212,7 +212,7 @@ def _tune(
     problem = TylerProblem.of(data, matrix)
     # With the weights w that the fixed point solves for, q = √(Lw) times the row of unit length.
     directions = unit_rows(own.snapshots, problem.frame)[1].conj()
-    snapshots = directions * jnp.sqrt(jnp.asarray(data.length, real))
-    own = replace(own, snapshots=snapshots, target=problem.target)
+    evened = directions * jnp.sqrt(jnp.asarray(data.length, real))
+    own = replace(own, snapshots=evened, target=problem.target)
     limits = Limits(tol, max_steps, accelerate)
     return problem.retune(own, look, limits, grid=grid, refine=refine, record=record)

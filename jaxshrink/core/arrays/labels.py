@@ -106,7 +106,8 @@ def _by_dimension(arrays: dict[str, Any], batched: bool) -> dict[str, Any]:
 
 def _split(dims: tuple, roles: tuple[str, ...], known: dict[Any, str]) -> tuple[list, list]:
     """The leading dimensions, and one for each role: as `known`, or else the last that is free."""
-    leading, last = list(dims), []
+    leading = list(dims)
+    last: list = []
     for role in roles[::-1][: len(dims)]:
         fitting = [dim for dim in leading if known.get(dim) == role]
         last.insert(0, (fitting or [dim for dim in leading if dim not in known] or leading)[-1])
