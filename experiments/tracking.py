@@ -153,7 +153,9 @@ def regrets(stream: Stream, block: int, single: bool) -> tuple[float, float]:
         array.astype("F" if np.iscomplexobj(array) else "f") if single else array
         for array in stream[:2]
     ]
-    tracked = block_powers(stream, np.asarray(js.track(*given, block, signal=False).weights), block)
+    tracked = block_powers(
+        stream, np.asarray(js.track(given[0], given[1], block, signal=False).weights), block
+    )
     fixed = fixed_weights(stream, block, len(stream.steering) * MEMORIES, LOADINGS)
     ours, theirs = (p[len(p) // 10 :] for p in (tracked, block_powers(stream, fixed, block)))
     by_power, by_sinr = ours.mean() / theirs.mean(0).min(), (1 / theirs).mean(0).max()

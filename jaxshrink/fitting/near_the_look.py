@@ -79,8 +79,8 @@ def with_signal(
     else:
         kept, why = near & ~drifting(miss, batch), "it drifts out of the beam along the batch"
     remark = f"a source near the look counts as interference, because {why}"
-    pairs = zip(problems, (near & ~kept).any(1), strict=True)
-    return kept, [one.remarking(remark) if one and passed else one for one, passed in pairs]
+    pairs = zip(problems, near & ~kept, strict=True)
+    return kept, [one.remarking(remark) if one and passed.any() else one for one, passed in pairs]
 
 
 def drifting(miss: np.ndarray, batch: Batch | None) -> np.ndarray:

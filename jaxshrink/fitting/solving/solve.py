@@ -89,8 +89,8 @@ def solve(
     keeping = request._replace(chosen=Chosen(call, "extract", auto.SIGHTED, call.options))
     both = []
     for asked, looks in (request, ~kept), (keeping, kept):
-        runs = looks.any(1) | request.warm_up  # To warm up, both methods run on everything.
-        chosen = [problem if run else None for problem, run in zip(problems, runs, strict=True)]
+        runs = looks | request.warm_up  # To warm up, both methods run on everything.
+        chosen = [one if run.any() else None for one, run in zip(problems, runs, strict=True)]
         both.append(_solve(originals, chosen, asked))
     if not kept.any():
         return both[0]
