@@ -35,22 +35,25 @@ class Batch(NamedTuple):
 class View(NamedTuple):
     """For each look (K,), the `miss` of the nearest source, and whether the weights `halved` it.
 
-    The miss is NaN where the problem has no strong source at all.
+    The miss is NaN where the problem has no strong source at all. It is `exact` if the source is
+    the loudest by far, and otherwise an estimate, which the other sources can lower by chance.
     """
 
     miss: np.ndarray
     halved: np.ndarray
+    exact: np.ndarray
 
 
 def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None) -> View:
     """What so many `looks` see of a problem's sources, and what their `weights` (K, n) let pass."""
-    miss, halved = np.full(looks, np.nan), np.zeros(looks, bool)
+    halved = np.zeros(looks, bool)
+    nothing = View(np.full(looks, np.nan), halved, halved)
     if problem is None:
-        return View(miss, halved)
+        return nothing
     values, axes = principal_axes(problem.weighted())
     values, axes = values[: problem.length], axes[:, : problem.length]  # Light rows add no rank.
     if not values.any():
-        return View(miss, halved)
+        return nothing
     steering = problem.steering.astype(complex)
     length = np.linalg.norm(steering, axis=1, keepdims=True)
     shares = abs(steering / length @ axes.conj()) ** 2
@@ -62,7 +65,8 @@ def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None)
         halved = 2 * output * (parts @ (1 / np.where(values > 0, values, 1))) < parts.sum(1) ** 2
     has_source = (found.miss < 1) | (values[0] > _STRONG * values[-1])
     miss = np.where(has_source, found.miss, np.nan)
-    return View(miss if problem.blind is None else np.where(problem.blind, np.nan, miss), halved)
+    miss = miss if problem.blind is None else np.where(problem.blind, np.nan, miss)
+    return View(miss, halved, found.mode == 0)
 
 
 def with_signal(

@@ -27,6 +27,7 @@ MASKED = (
 _CHANCE = (
     1e-3  # How often a batch whose looks have nothing to do with the data may raise the alarm.
 )
+_FOR_AUTO = 1e-2  # It must say what it did, and this lets it for the whole main lobe of 8 sensors.
 # Halving a source inside the main beam takes weights whose ‖w‖²·‖s‖² is at least this. It is a
 # round figure, and only spares most problems a decomposition.
 _LONG_WEIGHTS = 1.5
@@ -40,21 +41,22 @@ def cancelling(
     weights: Sequence[np.ndarray],
     batch: Batch | None = None,
     masked: bool = False,
+    named: bool = True,
 ) -> np.ndarray:
     """(P,) which problems cancel a strong source in the main lobe.
 
     Each has its `weights` (K, n), or is None if it needs no check. `masked` says that a mask picks
-    out the interference.
+    out the interference, and `named` that the user chose the method.
     """
     pairs = list(zip(problems, weights, strict=True))
     long = np.array([_long(*pair) for pair in pairs])
     if not long.any() or (masked and len(problems) < _LARGE_BATCH):
         return np.zeros(len(problems), bool)
     views = [seen(problem, len(w), w) for problem, w in pairs]
-    miss, halved = np.array([view.miss for view in views]), [view.halved for view in views]
+    miss, halved, exact = map(np.array, zip(*views, strict=True))
     sensors = np.array([[2 if problem is None else problem.sensors] for problem in problems])
     chance = miss ** (sensors - 1)  # How often a source from anywhere has so small a miss.
-    near = (miss < MAIN_LOBE_MISS) & (chance < (_CHANCE if masked else 1))
+    near = (miss < MAIN_LOBE_MISS) & (chance < _CHANCE if named else exact | (chance < _FOR_AUTO))
     cancelled, with_sources = near & long & halved, np.isfinite(miss).sum(0)
     mostly = 2 * near.sum(0) > with_sources
     if masked:

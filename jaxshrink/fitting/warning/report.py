@@ -72,7 +72,7 @@ def of_main_lobe(
     weights = solved.fields.weights * (1 if kept is None else ~kept[..., None])
     ours = [one.our_weights(w) if one else w for one, w in zip(exposed, weights, strict=True)]
     text = cancellation.NAMED if kept is None else NULLED
-    cancelled = cancellation.cancelling(exposed, ours, batch)
+    cancelled = cancellation.cancelling(exposed, ours, batch, named=kept is None)
     if cancelled.any() and masked():
         text, cancelled = cancellation.MASKED, cancellation.cancelling(exposed, ours, masked=True)
     keeps = [bool(one) and kept is not None and kept[at].any() for at, one in enumerate(exposed)]
