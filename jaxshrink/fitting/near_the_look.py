@@ -22,7 +22,7 @@ _FEW_ROWS = 0.1  # A mask that leaves out no more than this share only drops som
 # all, as it does at broadside, but also in a scan over the source's angle. Both are round figures.
 _FEWEST_BINS, _FEWEST_AT_BROADSIDE = 16, 64
 _NEAR_THE_PEAK = 0.15  # A miss. Set on four-channel speech, and on rings of 3 to 16 microphones.
-_STRONG = 10  # A bin has a source if its largest eigenvalue is this many times its least.
+_STRONG = 10  # An eigenvalue that is this many times another stands out from it.
 
 
 class Batch(NamedTuple):
@@ -66,7 +66,7 @@ def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None)
     has_source = (found.miss < 1) | (values[0] > _STRONG * values[-1])
     miss = np.where(has_source, found.miss, np.nan)
     miss = miss if problem.blind is None else np.where(problem.blind, np.nan, miss)
-    return View(miss, halved, found.mode == 0)
+    return View(miss, halved, (found.mode == 0) & (values[0] > _STRONG * values[1:]).all())
 
 
 def with_signal(

@@ -14,8 +14,9 @@ from jaxshrink.fitting.problem import Problem
 
 NAMED = (
     "a strong source lies almost in the look direction, and the weights cancel it; if it is "
-    "the wanted signal, drop the method and pass signal=True (--signal), or keep the method and "
-    "set min_white_noise_gain_db about 1 dB below 10·log10(N); if it is interference, pass "
+    "the wanted signal, drop the method and pass signal=True (--signal), and if you know the "
+    "geometry give a manifold and a sector too (--sector DEG); to keep this method, set "
+    "min_white_noise_gain_db about 1 dB below 10·log10(N); if it is interference, pass "
     "signal=False (--no-signal); to find directions, use js.capon_spectrum"
 )
 MASKED = (
