@@ -22,7 +22,7 @@ _FEW_ROWS = 0.1  # A mask that leaves out no more than this share only drops som
 # all, as it does at broadside, but also in a scan over the source's angle. Both are round figures.
 _FEWEST_BINS, _FEWEST_AT_BROADSIDE = 16, 64
 _NEAR_THE_PEAK = 0.15  # A miss. Set on four-channel speech, and on rings of 3 to 16 microphones.
-_STRONG = 10  # A bin has a source if its largest eigenvalue is this many times its least.
+_STRONG = 10  # An eigenvalue that is this many times another stands out from it.
 
 
 class Batch(NamedTuple):
@@ -35,22 +35,25 @@ class Batch(NamedTuple):
 class View(NamedTuple):
     """For each look (K,), the `miss` of the nearest source, and whether the weights `halved` it.
 
-    The miss is NaN where the problem has no strong source at all.
+    The miss is NaN where the problem has no strong source at all. It is `exact` if the source is
+    the loudest by far, and otherwise an estimate, which the other sources can lower by chance.
     """
 
     miss: np.ndarray
     halved: np.ndarray
+    exact: np.ndarray
 
 
 def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None) -> View:
     """What so many `looks` see of a problem's sources, and what their `weights` (K, n) let pass."""
-    miss, halved = np.full(looks, np.nan), np.zeros(looks, bool)
+    halved = np.zeros(looks, bool)
+    nothing = View(np.full(looks, np.nan), halved, halved)
     if problem is None:
-        return View(miss, halved)
+        return nothing
     values, axes = principal_axes(problem.weighted())
     values, axes = values[: problem.length], axes[:, : problem.length]  # Light rows add no rank.
     if not values.any():
-        return View(miss, halved)
+        return nothing
     steering = problem.steering.astype(complex)
     length = np.linalg.norm(steering, axis=1, keepdims=True)
     shares = abs(steering / length @ axes.conj()) ** 2
@@ -62,7 +65,8 @@ def seen(problem: Problem | None, looks: int, weights: np.ndarray | None = None)
         halved = 2 * output * (parts @ (1 / np.where(values > 0, values, 1))) < parts.sum(1) ** 2
     has_source = (found.miss < 1) | (values[0] > _STRONG * values[-1])
     miss = np.where(has_source, found.miss, np.nan)
-    return View(miss if problem.blind is None else np.where(problem.blind, np.nan, miss), halved)
+    miss = miss if problem.blind is None else np.where(problem.blind, np.nan, miss)
+    return View(miss, halved, (found.mode == 0) & (values[0] > _STRONG * values[1:]).all())
 
 
 def with_signal(
@@ -79,8 +83,8 @@ def with_signal(
     else:
         kept, why = near & ~drifting(miss, batch), "it drifts out of the beam along the batch"
     remark = f"a source near the look counts as interference, because {why}"
-    pairs = zip(problems, (near & ~kept).any(1), strict=True)
-    return kept, [one.remarking(remark) if one and passed else one for one, passed in pairs]
+    pairs = zip(problems, near & ~kept, strict=True)
+    return kept, [one.remarking(remark) if one and passed.any() else one for one, passed in pairs]
 
 
 def drifting(miss: np.ndarray, batch: Batch | None) -> np.ndarray:
