@@ -17,6 +17,7 @@ from jaxshrink.fitting.detection.trend import sloping_median
 # These were tuned on Gamma, log-normal and Pareto textures, with N = 4 or 8 and 100 to 2,400 cells.
 _SHARE = 0.5  # Of pfa: the rate of false alarms that this test is given.
 _MARGIN = np.log(2)  # Taken off each height, since the far tail may be heavier than what we see.
+_LOWEST = 2 * _MARGIN  # No lower peak is tested.
 _POWERS = np.array([1e-6, 0.1, 0.2, 0.35, 0.5])  # The λ of `Tail`.
 _LIGHT = 10  # The slope in λ of the log prior: few textures are as heavy as Pareto's.
 _TOP, _MOST = 0.3, 50  # The share of the cells that give the tail, and the most independent ones.
@@ -71,7 +72,7 @@ def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
     """(T, G) ln p, over the test's share of the false alarms; or 0 where it has nothing to say."""
     lag, log_p = survey.window.stride, np.zeros(beams.shares.shape)
     heights = _heights(beams.cells, lag, survey.edges)
-    if (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
+    if heights.max() > _LOWEST and (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
         cells = np.flatnonzero(heights > tail.base + _MARGIN)
         tested = tail.log_p(
             heights[cells, None] + np.log(np.clip(_MISFIT * beams.shares[cells], _TINY, 1))
@@ -112,7 +113,7 @@ def _clutter_tail(parts: np.ndarray, heights: np.ndarray, lag: int) -> Tail | No
         along = abs(parts @ parts[peak].conj()) ** 2 / power[peak]
         skirt = (along > _PARALLEL * power) & (along < 2 * power[peak] / apart**2)
         left &= (apart > 1) & ~skirt & ((runs != runs[peak]) | (runs == 0))
-        if heights[peak] < 2 * _MARGIN or left.sum() < max(8, len(left) / 4):
+        if heights[peak] < _LOWEST or left.sum() < max(8, len(left) / 4):
             break
         tail = Tail.of(heights[left], width, higher)
         found = tail if tail.log_p(heights[peak]) < _SUSPECT else found

@@ -5,7 +5,8 @@ and is hidden by it otherwise. Dividing the trend out mends both.
 """
 
 import numpy as np
-from scipy import ndimage, signal
+import scipy  # Its signal module is slow to load, and loads on first use.
+from scipy import ndimage
 
 from jaxshrink.fitting.detection.survey import LEAST_STEP, Survey, level_of
 
@@ -21,9 +22,11 @@ def trend(parts: np.ndarray, survey: Survey) -> np.ndarray | None:
     lag = survey.window.stride
     level, noise = level_of(parts, lag)
     level, fits, rise = sloping_median(level, _FOLLOWED * lag, lag), [], 0.0
+    if np.ptp(level) < LEAST_STEP + _ERRORS * noise / _SMOOTHED**0.5:  # This saves the fits.
+        return None
     for stretch in np.split(level, survey.edges):
         width = min(_SMOOTHED * lag, len(stretch) - 1) | 1
-        fits.append(signal.savgol_filter(stretch, width, 1) if width > 1 else stretch)
+        fits.append(scipy.signal.savgol_filter(stretch, width, 1) if width > 1 else stretch)
         rise = max(rise, np.ptp(fits[-1]) - _ERRORS * noise * np.sqrt(lag / width))
     if rise < LEAST_STEP:
         return None
