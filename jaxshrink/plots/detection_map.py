@@ -28,7 +28,7 @@ def plot_detection_map(
     One line and one look give a curve. One line gives a map over its looks, at these `angles` if
     they are known. Several lines give a map over the lines, of the least p-value among the looks.
     """
-    marked = np.zeros(p_value.shape, bool)
+    marked: np.ndarray = np.zeros(p_value.shape, bool)
     marked[tuple(targets.T)] = True
     shape = (-1, *p_value.shape[-2:]) if has_looks else (-1, p_value.shape[-1], 1)
     p_value, marked = p_value.reshape(shape), marked.reshape(shape)
@@ -38,7 +38,7 @@ def plot_detection_map(
     if lines == looks == 1:
         _curve(axes, p_value[0, :, 0], marked[0, :, 0], pfa)
     elif lines > 1:
-        _map(axes, np.fmin.reduce(p_value, axis=2), marked.any(2), pfa, "Line")
+        _map(axes, np.fmin.reduce(p_value, axis=2), np.any(marked, axis=2), pfa, "Line")
         title += f", the best of {looks} looks" * (looks > 1)
     elif angles is None:
         _map(axes, p_value[0].T, marked[0].T, pfa, "Look")

@@ -202,6 +202,12 @@ def test_a_line_of_round_off_is_silent_and_a_weak_one_is_not(dtype):
     assert cells[0].any() and (result.p_value[0] == 1).all() and result.stride[1:].all()
 
 
+def test_strong_echoes_in_most_lines_do_not_silence_the_rest():
+    cells = cube(3, 60).astype(np.complex64)
+    cells[1:, 30] += 1e6 * S
+    assert js.detect(cells, S, L, **PLAIN).stride.all()
+
+
 @pytest.mark.parametrize("window", ["hann", "boxcar"])
 def test_targets_are_listed_once_across_cells_looks_and_doppler_bins(window):
     def wave(cycles, count):

@@ -59,15 +59,15 @@ class Beams(NamedTuple):
         seen = (abs(self.cells @ self.looks.conj().T) ** 2 / gains).max(1)
         return np.log(np.maximum(np.vecdot(self.cells, self.cells).real - seen, _TINY))
 
-    def distinct(self, found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The cells and looks among those `found` (T, G) that are not another look's echo."""
+    def distinct(self, found: np.ndarray) -> np.ndarray:
+        """(2, K) the cells and looks that are `found` (T, G), and are not another look's echo."""
         cells = np.flatnonzero(found.any(1))
         best = np.where(found[cells], self.shares[cells], -1).argmax(1)
-        pairs = [*zip(cells, best, strict=True)]
-        for cell, first in zip(cells, best, strict=True):
+        pairs = [*zip(cells.tolist(), best.tolist(), strict=True)]
+        for cell, first in pairs.copy():
             if found[cell].sum() > 1:
                 pairs += [(cell, look) for look in self._further(cell, first) if found[cell, look]]
-        return tuple(np.array(pairs, int).reshape(-1, 2).T)
+        return np.array(pairs, int).reshape(-1, 2).T
 
     def _further(self, cell: int, first: int) -> list[int]:
         """The looks of a cell's other targets, by orthogonal matching pursuit."""

@@ -16,7 +16,8 @@ from jaxshrink.fitting.problem import Problem
 _GROUP_NUMBERS = 2**19  # In the cells and p-values of the lines that are worked on together.
 _PHASE_ROUND_OFF = 1e-6  # That of single precision.
 # A line is round-off if it lies within so many last places of the largest value, or if it is half
-# the digits below the typical line: what was subtracted may have been far larger than what is left.
+# the digits below the typical line, and under its median too: what was subtracted may have been far
+# larger than what is left.
 _ULPS = 10
 _REAL = (
     "the cells are real, and the p-values hold for complex samples; pair I and Q as I + 1j*Q "
@@ -78,9 +79,9 @@ class Cube(NamedTuple):
             cells, whole = without_gaps(cells, gaps)
             mask = mask & whole
         cube = cls(cells, steering, mask)
-        peaks, precision = cube._checked_peaks(), np.finfo(cells.dtype).eps
-        floors = precision**0.5 * np.median(peaks[peaks > 0]), _ULPS * precision * peaks.max()
-        return cube._replace(round_off=max(floors))
+        (peaks, medians), precision = cube._checked_sizes(), np.finfo(cells.dtype).eps
+        typical = precision**0.5 * np.median(peaks[peaks > 0]), np.median(medians[peaks > 0])
+        return cube._replace(round_off=max(min(typical), _ULPS * precision * peaks.max()))
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -118,22 +119,23 @@ class Cube(NamedTuple):
             cells if mask.all() else np.where(mask[..., None], cells, 0)
         ), mask
 
-    def _checked_peaks(self) -> np.ndarray:
-        """Each line's largest magnitude."""
-        peaks, is_complex = [], False
+    def _checked_sizes(self) -> np.ndarray:
+        """(2, lines) each line's largest magnitude, and its median one."""
+        sizes, is_complex = [], False
         for group in self.groups():
             cells, _ = self._read(group)
             if not (finite := np.isfinite(cells).all((1, 2))).all():
                 index = ", ".join(map(str, np.unravel_index(group[finite.argmin()], self.batch)))
                 name = f"cells[{index}]" if self.batch else "cells"
                 check_finite(name, cells[finite.argmin()], ", or leave their rows out with mask")
-            peaks.extend(abs(cells).max((1, 2)))
+            largest = abs(cells).max(2)
+            sizes.append([largest.max(1), np.median(largest, axis=1)])
             is_complex = is_complex or not _has_one_phase(cells)
-        if not any(peaks):
+        if not any(peaks.any() for peaks, _ in sizes):
             raise ValueError("every cell is zero or masked; check that the right array was read")
         if not is_complex:
             raise ValueError(_REAL)
-        return np.array(peaks)
+        return np.hstack(sizes)
 
 
 def _has_one_phase(cells: np.ndarray) -> bool:

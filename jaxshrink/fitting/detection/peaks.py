@@ -35,13 +35,13 @@ class Tail(NamedTuple):
     """The law of the heights above a `base`, which a `share` of the cells exceed.
 
     For an excess y, z = (e^(λy) − 1)/λ is exponential. At λ = 0 that is Pareto's tail, and above
-    it is Weibull's, or nearly the log-normal's. If `count` independent z have the sum S, a new one
-    exceeds z with the probability (1 + z/S)^(−count). The likelihood gives each λ its `log_odds`.
+    it is Weibull's, or nearly the log-normal's. If `freedom` independent z have the sum S, a new
+    one exceeds z with the probability (1 + z/S)^(−freedom). Each λ gets `log_odds` by likelihood.
     """
 
     base: float
     share: float
-    count: float
+    freedom: float
     sums: np.ndarray
     log_odds: np.ndarray
 
@@ -60,12 +60,12 @@ class Tail(NamedTuple):
 
     def log_p(self, heights: np.ndarray) -> np.ndarray:
         stretched = _stretched(np.maximum(heights - _MARGIN - self.base, 0))
-        each = self.log_odds - self.count * np.log1p(stretched / self.sums)
+        each = self.log_odds - self.freedom * np.log1p(stretched / self.sums)
         return np.log(self.share / _SHARE) + np.logaddexp.reduce(each, axis=-1)
 
 
 def _stretched(excess: np.ndarray) -> np.ndarray:
-    return np.expm1(excess[..., None] * _POWERS) / _POWERS
+    return np.expm1(np.minimum(excess[..., None] * _POWERS, 500)) / _POWERS
 
 
 def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
@@ -89,6 +89,7 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     background = np.maximum(sloping_median(level, width, lag), running_median(level, width, edges))
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)
+    alike *= parts.shape[1] > 1
     diffuse = running_median(np.log(np.maximum(power - alike, _TINY)), width, edges)
     heights = level - background
     return heights + np.clip(2 * (heights - _SUMMIT), 0, np.maximum(background - diffuse, 0))
@@ -102,7 +103,7 @@ def _clutter_tail(parts: np.ndarray, heights: np.ndarray, lag: int) -> Tail | No
     """
     above = heights > np.median(heights)
     # Independent cells cross their median at every other step.
-    width = max(1, len(heights) / 2 / max(1, np.count_nonzero(np.diff(above))))
+    width = max(1, len(heights) / 2 / max(1, int(np.diff(above).sum())))
     smooth = running_median(heights, 4 * lag)
     runs = ndimage.label(smooth > np.quantile(heights, 1 - _TOP / 2))[0]
     power = np.maximum(np.vecdot(parts, parts).real, _TINY)

@@ -5,6 +5,8 @@ to a stronger one that is next to it. It is a sidelobe of one further off if it 
 an untapered FFT's would be, and does not stand out from its own neighbours.
 """
 
+from typing import Any
+
 import numpy as np
 
 _STANDS_OUT = np.log(3)  # In amplitude. A sidelobe's crest is about 1.5 times the median around it.
@@ -36,7 +38,7 @@ def _is_target(place: tuple[int, ...], echoes: np.ndarray, found: np.ndarray, st
     """For one look's log amplitudes (..., T). Every axis wraps round, as an FFT's bins do."""
     own, box = echoes[place], []
     for axis, at in enumerate(place):
-        through = (*place[:axis], slice(None), *place[axis + 1 :])
+        through: Any = (*place[:axis], slice(None), *place[axis + 1 :])
         profile, along_line = echoes[through], axis == len(place) - 1
         width = stride if along_line else _lobe(profile)
         apart = abs(np.arange(len(profile)) - at)
@@ -57,6 +59,6 @@ def _lobe(profile: np.ndarray) -> int:
     An FFT gathers an echo into a few bins. Where it is in many, they are pings or trials, and each
     has a target of its own.
     """
-    width = np.count_nonzero(profile > profile.max() - _HALF)
+    width = int(np.count_nonzero(profile > profile.max() - _HALF))
     gathered = len(profile) >= 8 and np.median(profile) < profile.max() - _STANDS_OUT
     return width if gathered and width <= max(3, len(profile) / 8) else 0

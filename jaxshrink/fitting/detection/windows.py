@@ -105,7 +105,7 @@ class Placed(NamedTuple):
     Attributes:
         usable: the cells that may be trained on, in rising order.
         training: the rows of the largest window.
-        count: those of this one.
+        own: those of this one.
         below: the place in `usable` of the nearest row before the cell.
         above: that of the nearest row after it.
         before: how many of the rows lie before it: half, unless one side has too few.
@@ -115,7 +115,7 @@ class Placed(NamedTuple):
 
     usable: np.ndarray
     training: int
-    count: np.ndarray
+    own: np.ndarray
     below: np.ndarray
     above: np.ndarray
     before: np.ndarray
@@ -141,7 +141,7 @@ class Placed(NamedTuple):
         A smaller window repeats its last row, and the detector does not count repeats.
         """
         steps = (
-            np.minimum(np.arange(self.training), self.count[which, None] - 1)
+            np.minimum(np.arange(self.training), self.own[which, None] - 1)
             - self.before[which, None]
         )
         nearest = np.where(
