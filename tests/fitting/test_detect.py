@@ -151,6 +151,13 @@ def test_a_stronger_echo_that_fits_no_look_has_a_lower_p_value():
     assert (least[0] < 1e-4).all() and (np.diff(least, axis=0) < 0).all()
 
 
+def test_a_windowed_echo_at_the_start_of_a_spiky_line_is_no_slope():
+    cells = cube(8, 200, shape=0.5)
+    cells[:, 1] += 1e3 * np.exp(0.5j * np.arange(N))
+    cells = np.fft.fft(np.fft.ifft(cells, axis=1) * get_window("hann", 200)[:, None], axis=1)
+    assert js.detect(cells, S, L).found[:, 1].all()
+
+
 def test_a_compressed_chirp_on_a_falling_background_is_listed_once():
     """Its sidelobes fill its training rows, and the channels' gains are off."""
     chirp = np.exp(1j * np.pi * 0.6 * np.arange(-64, 64) ** 2 / 128)

@@ -86,7 +86,10 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     power = np.maximum(np.vecdot(parts, parts).real, _TINY)
     level = np.log(power)
     width = int(_AROUND * lag * np.clip(scatter(level, lag) ** 2, 1, _WIDEST))
-    background = np.maximum(sloping_median(level, width, lag), running_median(level, width, edges))
+    edges = edges[np.minimum(edges, len(level) - edges) > 3 * lag]  # Less is an echo's main lobe.
+    # On a slope a median is unsure, so take it a few cells uphill.
+    sloping = ndimage.maximum_filter1d(sloping_median(level, width, lag), 6 * lag + 1)
+    background = np.maximum(sloping, running_median(level, width, edges))
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)
     alike *= parts.shape[1] > 1

@@ -14,7 +14,9 @@ from jaxshrink.fitting.detection.survey import LEAST_STEP, Survey, level_of
 _FOLLOWED, _SMOOTHED = 16, 48  # The independent cells of the median, and of the straight fits.
 _ERRORS = 8  # The standard errors by which a trend's range must exceed the least step.
 _SLACK = 0.7  # A miss that noise explains, in the level's standard deviations.
-_STEEPER = 1.5  # How much more steeply than further in the level may rise at a line's end.
+# A line's end may rise above its first `_NEAR` independent cells by so many times what they rise
+# above the next ones. That covers any power of the range.
+_NEAR, _STEEPER = 7, 3
 
 
 def trend(parts: np.ndarray, survey: Survey) -> np.ndarray | None:
@@ -38,14 +40,13 @@ def trend(parts: np.ndarray, survey: Survey) -> np.ndarray | None:
 def sloping_median(level: np.ndarray, width: int, lag: int) -> np.ndarray:
     """A running median of log powers that follows a slope to the very ends of the line.
 
-    It leaves any monotone run as it is, so it would follow an echo in the first cells too. There it
-    is held to a power of the range, which is read from the cells further in.
+    A median leaves a monotone run as it is, if the run goes on beyond the line. So each end is
+    padded with the level that its slope foretells, which an echo in the first cells does not sway.
     """
-    median = ndimage.median_filter(level, min(width, len(level) - 1) | 1, mode="nearest")
-    near = 2 * lag
-    far = min(4 * near + 3, len(level) - 1)
-    for side in median, median[::-1]:
-        power = _STEEPER * max(0, side[near] - side[far]) / np.log(4)
-        most = side[near] + power * np.log((near + 1) / np.arange(1, near + 1))
-        side[:near] = np.minimum(side[:near], most)
-    return median
+    near, half = min(_NEAR * lag, len(level) // 2), width // 2
+    ends = []
+    for side in level, level[::-1]:
+        first, further = np.median(side[:near]), np.median(side[near : 4 * near])
+        ends.append(first + _STEEPER * max(0, first - further))
+    padded = np.pad(level, half, constant_values=ends)
+    return ndimage.median_filter(padded, 2 * half + 1)[half:-half]
