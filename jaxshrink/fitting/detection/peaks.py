@@ -17,6 +17,7 @@ from jaxshrink.fitting.detection.trend import sloping_median
 # These were tuned on Gamma, log-normal and Pareto textures, with N = 4 or 8 and 100 to 2,400 cells.
 _SHARE = 0.5  # Of pfa: the rate of false alarms that this test is given.
 _MARGIN = np.log(2)  # Taken off each height, since the far tail may be heavier than what we see.
+_LOWEST = 2 * _MARGIN  # No lower peak is tested.
 _POWERS = np.array([1e-6, 0.1, 0.2, 0.35, 0.5])  # The λ of `Tail`.
 _LIGHT = 10  # The slope in λ of the log prior: few textures are as heavy as Pareto's.
 _TOP, _MOST = 0.3, 50  # The share of the cells that give the tail, and the most independent ones.
@@ -34,13 +35,13 @@ class Tail(NamedTuple):
     """The law of the heights above a `base`, which a `share` of the cells exceed.
 
     For an excess y, z = (e^(λy) − 1)/λ is exponential. At λ = 0 that is Pareto's tail, and above
-    it is Weibull's, or nearly the log-normal's. If `count` independent z have the sum S, a new one
-    exceeds z with the probability (1 + z/S)^(−count). The likelihood gives each λ its `log_odds`.
+    it is Weibull's, or nearly the log-normal's. If `freedom` independent z have the sum S, a new
+    one exceeds z with the probability (1 + z/S)^(−freedom). Each λ gets `log_odds` by likelihood.
     """
 
     base: float
     share: float
-    count: float
+    freedom: float
     sums: np.ndarray
     log_odds: np.ndarray
 
@@ -59,19 +60,19 @@ class Tail(NamedTuple):
 
     def log_p(self, heights: np.ndarray) -> np.ndarray:
         stretched = _stretched(np.maximum(heights - _MARGIN - self.base, 0))
-        each = self.log_odds - self.count * np.log1p(stretched / self.sums)
+        each = self.log_odds - self.freedom * np.log1p(stretched / self.sums)
         return np.log(self.share / _SHARE) + np.logaddexp.reduce(each, axis=-1)
 
 
 def _stretched(excess: np.ndarray) -> np.ndarray:
-    return np.expm1(excess[..., None] * _POWERS) / _POWERS
+    return np.expm1(np.minimum(excess[..., None] * _POWERS, 500)) / _POWERS
 
 
 def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
     """(T, G) ln p, over the test's share of the false alarms; or 0 where it has nothing to say."""
     lag, log_p = survey.window.stride, np.zeros(beams.shares.shape)
     heights = _heights(beams.cells, lag, survey.edges)
-    if (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
+    if heights.max() > _LOWEST and (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
         cells = np.flatnonzero(heights > tail.base + _MARGIN)
         tested = tail.log_p(
             heights[cells, None] + np.log(np.clip(_MISFIT * beams.shares[cells], _TINY, 1))
@@ -85,9 +86,13 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     power = np.maximum(np.vecdot(parts, parts).real, _TINY)
     level = np.log(power)
     width = int(_AROUND * lag * np.clip(scatter(level, lag) ** 2, 1, _WIDEST))
-    background = np.maximum(sloping_median(level, width, lag), running_median(level, width, edges))
+    edges = edges[np.minimum(edges, len(level) - edges) > 3 * lag]  # Less is an echo's main lobe.
+    # On a slope a median is unsure, so take it a few cells uphill.
+    sloping = ndimage.maximum_filter1d(sloping_median(level, width, lag), 6 * lag + 1)
+    background = np.maximum(sloping, running_median(level, width, edges))
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)
+    alike *= parts.shape[1] > 1
     diffuse = running_median(np.log(np.maximum(power - alike, _TINY)), width, edges)
     heights = level - background
     return heights + np.clip(2 * (heights - _SUMMIT), 0, np.maximum(background - diffuse, 0))
@@ -101,7 +106,7 @@ def _clutter_tail(parts: np.ndarray, heights: np.ndarray, lag: int) -> Tail | No
     """
     above = heights > np.median(heights)
     # Independent cells cross their median at every other step.
-    width = max(1, len(heights) / 2 / max(1, np.count_nonzero(np.diff(above))))
+    width = max(1, len(heights) / 2 / max(1, int(np.diff(above).sum())))
     smooth = running_median(heights, 4 * lag)
     runs = ndimage.label(smooth > np.quantile(heights, 1 - _TOP / 2))[0]
     power = np.maximum(np.vecdot(parts, parts).real, _TINY)
@@ -112,7 +117,7 @@ def _clutter_tail(parts: np.ndarray, heights: np.ndarray, lag: int) -> Tail | No
         along = abs(parts @ parts[peak].conj()) ** 2 / power[peak]
         skirt = (along > _PARALLEL * power) & (along < 2 * power[peak] / apart**2)
         left &= (apart > 1) & ~skirt & ((runs != runs[peak]) | (runs == 0))
-        if heights[peak] < 2 * _MARGIN or left.sum() < max(8, len(left) / 4):
+        if heights[peak] < _LOWEST or left.sum() < max(8, len(left) / 4):
             break
         tail = Tail.of(heights[left], width, higher)
         found = tail if tail.log_p(heights[peak]) < _SUSPECT else found
