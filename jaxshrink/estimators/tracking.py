@@ -34,9 +34,8 @@ from jaxshrink.core.devices import local_devices, memory_budget, widest_on_accel
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
-from jaxshrink.core.spectrum import decompose
+from jaxshrink.core.spectrum import decompose, tracked
 from jaxshrink.estimators.averaging import average
-from jaxshrink.estimators.eigen import tracked
 from jaxshrink.estimators.signal.sighting import (
     KEPT,
     KEPT_MISS,
