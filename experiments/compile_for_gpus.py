@@ -167,7 +167,8 @@ class Inspector:
         """For a pure function, which does not go through the batch runner."""
         place = jax.sharding.SingleDeviceSharding(self.device)
         shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arguments)
-        self._seen.add(compiled := jax.jit(function).lower(*shapes).compile())
+        compiled: Any = jax.jit(function).lower(*shapes).compile()
+        self._seen.add(compiled)
         self.inspect(compiled, max(one.matrices for one in decompositions(compiled.as_text())))
 
 

@@ -161,7 +161,7 @@ def blend_geometry(
     rows = rescale(given.rows, textures[:, None] ** (share / 2))
     estimate = cross_validate(given._replace(rows=rows), look, unit_atoms(responses), persymmetric)
     covariance = _at_level_of(sample_covariance(data), estimate.covariance, data)
-    return Blend(**vars(estimate) | {"covariance": covariance, "share": share})
+    return Blend(**vars(dataclasses.replace(estimate, covariance=covariance)), share=share)
 
 
 def _tune(

@@ -22,6 +22,7 @@ from jax.nn import log_sigmoid, sigmoid
 
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
 from jaxshrink.core.rows.folds import Runs
+from jaxshrink.core.types import Curve
 from jaxshrink.estimators.diagnosis import mean_likeness, row_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.s2cm import Sample
@@ -58,7 +59,7 @@ class Levelled(NamedTuple):
 
     problem: TylerProblem
     solution: FixedPoint
-    curve: Array
+    curve: Curve
     ridge: Ridge
     textures: Array
     log_odds: Array

@@ -75,8 +75,8 @@ def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
     if call.geometric:
         # The network holds nothing out, and so needs independent snapshots. The folds do not.
         folds, levelled = Choice("manifold-cv", None), Choice("geometry", None)
-        plain = folds if persymmetric else Choice("learned", None)
-        kinds = {"plain": plain, "unfamiliar": plain, "deficient": folds, "correlated": folds}
+        quick = folds if persymmetric else Choice("learned", None)
+        kinds = {"plain": quick, "unfamiliar": quick, "deficient": folds, "correlated": folds}
         return kinds | {"heavy-tailed": levelled, "heavy-tailed and correlated": levelled}
     # The learned model has no use for a target, blocks or forward-backward averaging.
     plain = "s2cm-cv" if has_target or block or persymmetric else "learned"

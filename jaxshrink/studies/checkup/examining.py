@@ -70,7 +70,7 @@ def judge(figures: np.ndarray, reference: np.ndarray, precision: str) -> tuple[s
 
 def _timed(job: Job, precision: str) -> tuple[np.ndarray, float]:
     began = time.perf_counter()
-    return job.run(job.size, job.count, precision), time.perf_counter() - began
+    return job.run(job.size, job.amount, precision), time.perf_counter() - began
 
 
 def _rate(job: Job, precision: str, lasting: bool) -> float:
@@ -79,6 +79,6 @@ def _rate(job: Job, precision: str, lasting: bool) -> float:
         return np.nan
     seconds = _timed(job, precision)[1]
     if lasting and job.is_sweep and (repeats := min(int(1 / seconds), _MOST_REPEATS)) > 1:
-        job = job._replace(count=job.count * repeats)
+        job = job._replace(amount=job.amount * repeats)
         seconds = _timed(job, precision)[1]
-    return job.count / seconds
+    return job.amount / seconds

@@ -23,7 +23,7 @@ _TRAINING_STEPS = 20
 
 
 class Job(NamedTuple):
-    """`run(size, count, precision)` works on `count` trials, cells or snapshots.
+    """`run(size, amount, precision)` works on that many trials, cells or snapshots.
 
     It returns figures in dB, which are NaN where the work failed.
     """
@@ -31,7 +31,7 @@ class Job(NamedTuple):
     name: str
     run: Callable[[Size, int, str], np.ndarray]
     size: Size
-    count: int
+    amount: int
     precisions: tuple[str, ...] = ("double", "single")
     is_sweep: bool = False
     compiles_once: bool = True
