@@ -18,6 +18,7 @@ from jaxshrink.fitting.directions.manifolds import DirectionGrid
 from jaxshrink.fitting.directions.scan import check_positions
 from jaxshrink.fitting.fit import fit, fit_covariance
 from jaxshrink.fitting.result import Fit
+from jaxshrink.fitting.warning.symptoms import are_covariances
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ["method", "persymmetric", "min_white_noise_gain_db", "response", "empty"]
@@ -41,6 +42,8 @@ def run(args: Namespace) -> None:
     solve: Callable[..., Fit]
     if args.count is None:
         data, steering = arrays.arrange(args, data, steering, positions)
+        if are_covariances(data):  # It has come this far, so a flag says that it holds snapshots.
+            options["mask"] = np.ones(data.shape[-2], bool)
         solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
     elif args.block or args.remove_mean or args.manifold or args.sector is not None:
         raise ValueError(

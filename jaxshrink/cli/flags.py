@@ -263,7 +263,7 @@ def _add_reading(add: Callable[..., object], keyed: tuple[str, ...], *row_axis: 
 
 
 def _add_detect(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, "complex cells", "a map of -log10 p with the detections marked")
+    _add_files(parser, "complex cells", "a map of -log10 p with the targets marked")
     _add_looks(parser, "--angle")
     parser.set_defaults(count=None)  # The file is never a covariance.
 
@@ -288,7 +288,7 @@ def _add_detect(parser: argparse.ArgumentParser) -> None:
         help="allow each cell a power of its own; default: decide from the data",
     )
     add("--stride", type=int, metavar="K", help="train on every K-th cell; default: from the data")
-    add("--no-edges", action="store_true", help="do not look for clutter edges")
+    add("--no-edges", action="store_true", help="do not look for clutter edges or a trend")
     add("--no-censor", action="store_true", help="leave targets in their neighbours' training")
 
     add = parser.add_argument_group("reading").add_argument

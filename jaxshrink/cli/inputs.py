@@ -10,7 +10,7 @@ import numpy as np
 from jaxshrink import files
 from jaxshrink.fitting.checking.inputs import MAX_SENSORS
 from jaxshrink.fitting.directions.misfit import spacing
-from jaxshrink.fitting.warning.symptoms import looks_like_a_covariance
+from jaxshrink.fitting.warning.symptoms import are_covariances
 
 # In m/s: sound in air, sound in water or tissue, and light.
 _KNOWN_SPEEDS = (300, 370), (1400, 1600), (2.9e8, 3.1e8)
@@ -38,19 +38,16 @@ def selection(args: Namespace) -> files.Selection:
 def check_not_covariance(args: Namespace, data: np.ndarray, flag: str) -> None:
     """Raise if two axes hold Hermitian matrices. The `flag` says that they are samples even so."""
     for axes in combinations(range(data.ndim), 2):
-        stack = np.moveaxis(data, axes, (-2, -1))
-        if 1 < stack.shape[-1] == stack.shape[-2] and np.isfinite(stack).all():
-            matrices = (stack[index] for index in np.ndindex(stack.shape[:-2]))
-            if stack.any() and all(map(looks_like_a_covariance, matrices)):
-                remedy = "give its number of snapshots with --count"
-                if args.command == "detect":
-                    remedy = "give the cells themselves"
-                elif axes != (data.ndim - 2, data.ndim - 1):
-                    remedy += ", and save it as (..., N, N)"
-                raise ValueError(
-                    f"{args.file[0]} is Hermitian, as a covariance is; {remedy}, or pass {flag} if "
-                    "it does hold samples"
-                )
+        if are_covariances(np.moveaxis(data, axes, (-2, -1))):
+            remedy = "give its number of snapshots with --count"
+            if args.command == "detect":
+                remedy = "give the cells themselves"
+            elif axes != (data.ndim - 2, data.ndim - 1):
+                remedy += ", and save it as (..., N, N)"
+            raise ValueError(
+                f"{args.file[0]} is Hermitian, as a covariance is; {remedy}, or pass {flag} if it "
+                "does hold samples"
+            )
 
 
 def picked(geometry: files.Positions, chosen: files.Selection, available: int) -> np.ndarray:

@@ -25,7 +25,7 @@ from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.result import Deferred, Fit
 from jaxshrink.fitting.solving.solve import Request, Solution, solve
 from jaxshrink.fitting.warning.report import of_main_lobe, report
-from jaxshrink.fitting.warning.symptoms import vanishing_steering
+from jaxshrink.fitting.warning.symptoms import are_covariances, vanishing_steering
 from jaxshrink.methods import auto
 from jaxshrink.plumbing.notices import warn
 
@@ -125,6 +125,11 @@ def fit(
         manifold=manifold,
         sector=sector,
     )
+    if mask is None and are_covariances(inputs.snapshots):
+        raise ValueError(
+            "the snapshots form a Hermitian matrix, as a covariance does; give it with its count "
+            "of snapshots to js.fit_covariance, or pass a mask of all True if they are snapshots"
+        )
     check_reading(empty)
     options |= {"block": block, "loading": loading, "model": model, "uncertainty": uncertainty}
     options["min_white_noise_gain_db"] = min_white_noise_gain_db

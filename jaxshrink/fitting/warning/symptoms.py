@@ -33,6 +33,14 @@ def looks_like_a_covariance(snapshots: np.ndarray) -> list[str]:
     ] * bool(abs(matrix - matrix.conj().T).max() < _HERMITIAN)
 
 
+def are_covariances(stack: np.ndarray) -> bool:
+    """Whether all the matrices of a `stack` (..., L, N) look like covariances."""
+    if not 1 < stack.shape[-1] == stack.shape[-2] or not stack.any():
+        return False
+    matrices = (stack[index] for index in np.ndindex(stack.shape[:-2]))
+    return bool(np.isfinite(stack).all()) and all(map(looks_like_a_covariance, matrices))
+
+
 def offset(snapshots: np.ndarray, weights: np.ndarray | None = None) -> list[str]:
     """For snapshots (L, N) whose mean is large, and alike in all stretches of equal weight.
 
