@@ -192,8 +192,7 @@ def test_a_tpu_is_never_asked_for_double_precision(tpu, tmp_path, monkeypatch, c
     np.save("y.npy", y.astype("F"))
     assert main(["fit", "y.npy", "--angle", "0", "--method", "lw", "--out", "w.npz"]) == 0
     assert "single precision" in capsys.readouterr().err
-    # The sweep makes two calls: one for the truth, and one for the trials.
-    assert tpu == [("tpu", "float32"), *[("cpu", "float64")] * 3, ("tpu", "float32")]
+    assert tpu == [("tpu", "float32"), ("cpu", "float64"), ("cpu", "float64"), ("tpu", "float32")]
 
 
 @pytest.mark.parametrize("name", ["s2cm-cv", "ste-ae"])

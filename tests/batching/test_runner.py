@@ -106,7 +106,7 @@ def test_no_lane_waits_long_and_the_layouts_agree(method, scenario, settings, ca
         if hasattr(results, "steps"):  # Each batch runs as long as its slowest lane, in all lanes.
             steps = np.resize(results.steps, (-(-len(indices) // layout.lanes), layout.lanes))
             done += layout.lanes * np.maximum(steps, 1).max(1).sum()
-    assert calls[1][0].lanes == settings["trials"]  # The first call decomposes the truth.
+    assert calls[0][0].lanes == settings["trials"]
     assert done < 2 * np.maximum(on_cpu.steps, 1).sum()
 
 

@@ -11,6 +11,11 @@ from jaxshrink.batching import runner
 TRUTH = np.diag([1.0, 2.0, 30.0]) + 0.5
 
 
+@pytest.fixture(autouse=True)
+def at_every_size(monkeypatch):
+    monkeypatch.setattr("jaxshrink.sweeps.running.planning._LARGE", 1)
+
+
 def delay_and_sum(snapshots, steering):
     return steering
 

@@ -29,6 +29,9 @@ from jaxshrink.sweeps.trials import Point, Trials, Whitening, example, has_one_t
 
 _CPU_LANES = 32
 _TINY = 512  # Numbers in the snapshots.
+# From so many sensors on, a truth that is not drawn is decomposed by a program of its own. Below,
+# the half second to compile that would buy little: the lanes of our scenes share the work already.
+_LARGE = 48
 _CALL_TRIALS = 4096  # What a device runs in one call, unless a single batch is wider.
 # Of each trial and method in the results, and of each number of a metric: the numbers themselves,
 # and a summary's copies. An internal metric has no summary.
@@ -48,7 +51,7 @@ class Part(NamedTuple):
 class Planned(NamedTuple):
     """A point, the shapes of its `trial`, the `calls` of the spec's entries, and their programs.
 
-    If all its trials are scored against `one_truth`, `whitening` is the job that decomposes that.
+    If its trials share `one_truth` that is large, `whitening` is the job that decomposes that.
     """
 
     point: Point
@@ -107,7 +110,8 @@ def _inspected_points(spec: Spec, examples: dict[tuple, Trial]) -> list[Planned]
             drawn = example(point, concrete=True)
             check_persymmetric(*jax.device_get((drawn.steering, drawn.target)))
         if (scene := (point.pads or point.snapshots, _shape(point))) not in one_truth:
-            one_truth[scene] = examples[shape].best_sinr is None and has_one_truth(point)
+            costly = examples[shape].best_sinr is None and len(examples[shape].steering) >= _LARGE
+            one_truth[scene] = costly and has_one_truth(point)
         planned.append(Planned(point, examples[shape], calls[shape], one_truth[scene], []))
     return planned
 
