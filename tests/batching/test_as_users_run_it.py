@@ -74,7 +74,7 @@ def test_a_file_that_alters_the_package_leaves_no_trace(tmp_path):
         '[scenario]\nkind = "ula"\nsensors = 4\n'
     )
     plain = "def plain(snapshots, steering):\n    return steering\n"
-    patch = "import jaxshrink.sweeps.trials as t\nt.trial_loss = lambda w, _: abs(w[0]) * 0 + 0.5\n"
+    patch = "import jaxshrink.sweeps.trials as t\nt.trial_loss = lambda w, *_: 0 * w[0].real + .5\n"
     for out, code in ("patched", plain + patch), ("mended", plain):
         (tmp_path / "mine.py").write_text(code)
         python(tmp_path, "-m", "jaxshrink", "sweep", "spec.toml", "--out", out)

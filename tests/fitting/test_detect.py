@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import fftconvolve, get_window, lfilter
 
 import jaxshrink as js
-from jaxshrink.fitting.detection import beams, lines, peaks, survey, testing, windows
+from jaxshrink.fitting.detection import beams, lines, peaks, survey, windows
 
 N, L = ref.SENSORS, 12
 LOOKS = np.exp(1j * np.outer([0.0, 1.0, -2.0], np.arange(N)))
@@ -347,5 +347,5 @@ def test_the_radar_frame():
 def test_the_layout_for_accelerators_gives_the_same(request, monkeypatch):
     expected = js.detect(LINE, S, L).p_value
     request.getfixturevalue("accelerator")
-    monkeypatch.setattr(testing, "_ACCELERATOR_NUMBERS", 2 * L * N)
+    monkeypatch.setattr("jaxshrink.batching.layout.MOST_LANES", 16)
     assert_allclose(js.detect(LINE, S, L).p_value, expected, 1e-6)

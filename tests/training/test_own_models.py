@@ -95,7 +95,9 @@ def test_a_users_code_gets_full_precision_and_its_frozen_draws_are_named():
     def noisy_scene(key, snapshots):
         return js.Trial(Y + rng.uniform(), S, TRUTH)
 
-    with pytest.warns(UserWarning, match=r"np\.random") as said:
-        train(js.Model(S, lambda beam, y, s: noting(beam)), 1, noisy_scene, loss=noisy_power)
+    model = js.Model(S, lambda beam, y, s: noting(beam))
+    with pytest.raises(ValueError, match=r"^noisy_scene .* np\.random"):
+        train(model, 1, noisy_scene)
+    with pytest.raises(ValueError, match=r"^noisy_power .* np\.random"):
+        train(model, 1, loss=noisy_power)
     assert precisions == {True}
-    assert [str(one.message).split()[0] for one in said] == ["noisy_scene", "noisy_power"]
