@@ -17,7 +17,7 @@ from jaxshrink.sweeps.asking.spec import MAX_TRIALS
 from jaxshrink.sweeps.running.engine import environment
 
 _TRIALS = 256  # Enough to tell a fault, and quick on a CPU.
-_ROW = "{:<16}{:>3}{:>4}  {:<9}{:>12}{:>7}{:>9}{:>11}{:>11}{:>8}{:>17}  {}"
+_ROW = "{:<17}{:>2}{:>4}  {:<9}{:>12}{:>7}{:>9}{:>11}{:>11}{:>8}{:>17}  {}"
 _HEADINGS = "job", "N", "L", "precision", "dB from CPU", "failed", "first, s", "a second"
 _MORE_HEADINGS = "bare eigh", "NumPy", "peak/budget, GB", "verdict"
 _LEGEND = """
@@ -81,7 +81,7 @@ def _eigenvectors(trials: int, rates: dict[tuple, float]) -> Iterator[str]:
                 verdict = _one_line(f"ERROR {type(error).__name__}: {error}")
             rates[size, precision] = found.rate
             figures = f"{found.lanes:7}  {precision:<9}{found.error:16.1e}{found.tolerance:9.0e}"
-            print(f"{'eigh':<16}{size.sensors:3}{figures}  {verdict}", flush=True)
+            print(f"{'eigh':<17}{size.sensors:2}{figures}  {verdict}", flush=True)
             if verdict != "ok":
                 yield f"eigh in {precision} at N = {size.sensors}"
 

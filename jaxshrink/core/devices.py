@@ -23,24 +23,24 @@ def memory_budget(devices: Sequence[Any]) -> int:
 
 
 def widest_on_accelerators(
-    function: Callable[..., Any], most: int, room: int
+    function: Callable[..., Any], useful: int, fits: int
 ) -> Callable[..., Any]:
-    """`function(width, *arrays)`, whose result does not depend on the `width` that it works at.
+    """`function(width, *arrays)` as a function of the arrays. The width must not change its result.
 
-    A CPU gets a width of 1. An accelerator gets the `most` that is of use, or as much as it has
-    `room` for. The lanes of a `vmap` share that room. Derivatives take a width of 1, since they
-    keep what every step has held.
+    A CPU gets a width of 1. An accelerator gets the width that is `useful`, or the one that `fits`
+    its memory if that is less. The lanes of a `vmap` share that memory. Derivatives take a width of
+    1, since they keep what every step has held.
     """
     narrow = jax.jit(partial(function, 1))
-    wide = jax.custom_jvp(_sharing_room(function, most, room))
+    wide = jax.custom_jvp(_sharing_memory(function, useful, fits))
     wide.defjvp(partial(jax.jvp, narrow))
     return partial(lax.platform_dependent, cpu=narrow, default=wide)
 
 
-def _sharing_room(function: Callable[..., Any], most: int, room: int) -> Callable[..., Any]:
+def _sharing_memory(function: Callable[..., Any], useful: int, fits: int) -> Callable[..., Any]:
     @jax.custom_batching.custom_vmap
     def wrapped(*arrays: Any) -> Any:
-        return function(max(1, min(most, room)), *arrays)
+        return function(max(1, min(useful, fits)), *arrays)
 
     @wrapped.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
@@ -49,7 +49,7 @@ def _sharing_room(function: Callable[..., Any], most: int, room: int) -> Callabl
                 *arrays
             )
 
-        result = _sharing_room(in_lanes, most, room // size)(*arrays)
+        result = _sharing_memory(in_lanes, useful, fits // size)(*arrays)
         return result, jax.tree.map(lambda _: True, result)
 
     return wrapped

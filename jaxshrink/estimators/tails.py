@@ -8,9 +8,9 @@ It is wrong if only what is nulled anyway is loud, as with spiky clutter in stea
 1. **Evidence.** The log odds for levelling are the gain in Gull and MacKay's log evidence, when the
    variance of each output follows its snapshot's power in place of being constant.
 2. **Bursts.** In speech that gain is large, and yet levelling loses. The loud frames come from
-   elsewhere than the quiet ones, and it is they that must be nulled. So levelling is ruled out as
-   far as a snapshot's direction depends on its power, and the loud ones pass for a source: they
-   follow one another, or point the same way. Impulses in the noise do neither.
+   elsewhere than the quiet ones, and it is they that must be nulled. So levelling's share is cut by
+   the chance of such bursts, P(dependent)·P(persistent or aligned): a snapshot's direction depends
+   on its power, and the loud ones follow one another or point the same way. Impulses do neither.
 """
 
 from typing import NamedTuple
@@ -54,7 +54,7 @@ class Levelled(NamedTuple):
         curve: its cost on the grid.
         ridge: the rescaled rows, in the place of the sample's.
         textures: (L,) the power that each snapshot was divided by, up to a common factor.
-        log_odds: () that the rescaled rows give the better beamformer.
+        log_odds: () the log odds that the rescaled rows give the better beamformer.
     """
 
     problem: TylerProblem
@@ -82,6 +82,7 @@ class Levelled(NamedTuple):
         for_levelling = PRIOR_LOG_ODDS + gain
         basis = tyler.Balance.of(ridge.spectrum, logit_rho).basis
         bursts = _chance_of_bursts(sample, basis, logs, weights)
+        # The logit of σ(for_levelling)·(1 − bursts).
         log_share = log_sigmoid(for_levelling) + jnp.log1p(-bursts)
         log_odds = log_share - jnp.log(sigmoid(-for_levelling) + sigmoid(for_levelling) * bursts)
         log_odds = jnp.nan_to_num(log_odds, nan=-jnp.inf, neginf=-jnp.inf)  # NaN: the STE failed.
@@ -106,11 +107,11 @@ def _chance_of_bursts(sample: Sample, basis: Array, logs: Array, weights: Array)
     unit = rescale(basis, jnp.sqrt(jnp.where(weights > 0, abs2(basis).sum(1), 1))[:, None])
     loud, usual = (_alignment(unit, weights * x) for x in (jnp.maximum(scores, 0) ** 2, 1))
     alignment = jnp.nan_to_num((loud - usual) / (1 - usual), posinf=0, neginf=0)
-    fleeting = sigmoid(_PERSISTENCE_SLOPE * (_PERSISTENCE_MIDDLE - persistence))
-    scattered = sigmoid(_ALIGNMENT_SLOPE * (_ALIGNMENT_MIDDLE - alignment))
+    persistent = sigmoid(_PERSISTENCE_SLOPE * (persistence - _PERSISTENCE_MIDDLE))
+    aligned = sigmoid(_ALIGNMENT_SLOPE * (alignment - _ALIGNMENT_MIDDLE))
     # With more sensors levelling gains more, so it takes a clearer dependence to rule it out.
     dependent = sigmoid(_dependence(basis, scores, count) - jnp.log(sensors))
-    return dependent * (1 - fleeting * scattered)
+    return dependent * (persistent + (1 - persistent) * aligned)
 
 
 def _alignment(unit: Array, shares: Array) -> Array:
@@ -127,12 +128,12 @@ def _dependence(basis: Array, scores: Array, count: Array) -> Array:
     standardised log powers r in `scores`. For independent directions in n dimensions, |Hₗₘ|² is a
     Beta variable, which gives the statistic's mean and variance.
     """
-    diagonal = abs2(basis).sum(1) ** 2
+    squared_leverages = abs2(basis).sum(1) ** 2
     all_pairs = abs2(mm(adjoint(basis), scaled(basis, scores[:, None]))).sum()
-    statistic = all_pairs - (scores**2 * diagonal).sum()
+    statistic = all_pairs - (scores**2 * squared_leverages).sum()
 
     likeness = mean_likeness(basis, count)
-    dimensions = diagonal.sum() / count / likeness
+    dimensions = squared_leverages.sum() / count / likeness
     beta_shape = 1 if jnp.iscomplexobj(basis) else 0.5  # Half the real numbers in a coordinate.
     variance_of_a_pair = likeness**2 * (dimensions - 1) / (beta_shape * dimensions + 1)
     mean, variance = -count * likeness, 2 * count * (count - 1) * variance_of_a_pair

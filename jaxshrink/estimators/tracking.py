@@ -326,15 +326,18 @@ def _advance(
     memories, counts = len(steering) * jnp.asarray(MEMORIES, real), usable.sum(1, dtype=real)
     live = _live_channels(*lax.stop_gradient((state.factors, blocks, steering)), usable)
     places = jnp.arange(len(blocks))
+    # (W, N) the latest block so far in which each channel was muted, or −1 for none of these.
     last_muted = lax.cummax(jnp.where(live, -1, places[:, None]))
-    budget = is_budget(blocks, steering)
+    portfolio = is_budget(blocks, steering)
 
-    def after(place: Array, live: Array, last_muted: Array, heard: Array) -> tuple[Array, ...]:
+    def after_block(
+        place: Array, live: Array, last_muted: Array, heard: Array
+    ) -> tuple[Array, ...]:
         """The factors, candidates and miss after one block. Muting wipes a channel's past."""
         so_far = usable & (places <= place)[:, None]
-        kept = so_far[..., None] & (places[:, None] > last_muted[None, :])[:, None, :]
+        unmuted = so_far[..., None] & (places[:, None] > last_muted[None, :])[:, None, :]
         rows, look = (
-            jnp.where(kept, blocks, 0).reshape(usable.size, -1),
+            jnp.where(unmuted, blocks, 0).reshape(usable.size, -1),
             jnp.where(live, steering, 0),
         )
         learn = partial(_learn, rows=rows, usable=so_far.ravel(), steering=look)
@@ -343,7 +346,7 @@ def _advance(
         miss = state.miss
         if signal is not False:
             spans = 2 * memories * jnp.tanh(heard / (2 * memories))  # (Σm)²/Σm² of fading weights.
-            miss = _miss(*lax.stop_gradient((ridges, spans)), live.sum(), budget)
+            miss = _miss(*lax.stop_gradient((ridges, spans)), live.sum(), portfolio)
 
         def loaded(ridge: Ridge) -> Array:
             if signal is not False:
@@ -356,26 +359,28 @@ def _advance(
         return factors, jax.vmap(loaded)(ridges), miss
 
     heard = state.heard + jnp.cumsum(counts)
-    factors, candidates, misses = _each_block(after, places, live, last_muted, heard)
-    patient = _shifted(state.miss, misses) < _most_miss(signal)
-    fading = jnp.exp(-counts / (_HORIZON * jnp.where(patient, _PATIENCE, 1).astype(real)))
+    factors, candidates, misses = _each_block(after_block, places, live, last_muted, heard)
+    keeping_signal = _shifted(state.miss, misses) < _most_miss(signal)
+    fading = jnp.exp(-counts / (_HORIZON * jnp.where(keeping_signal, _PATIENCE, 1).astype(real)))
     scores = _each_block(_score, _shifted(state.candidates, candidates), blocks, counts)
 
     def add(costs: Array, block: tuple[Array, Array]) -> tuple[Array, Array]:
-        costs = block[0] * costs + block[1]
-        return (costs - lax.stop_gradient(costs.min()),) * 2
+        fade, score = block
+        costs = fade * costs + score
+        costs -= lax.stop_gradient(costs.min())
+        return costs, costs
 
     _, costs = lax.scan(add, state.costs, (fading, scores))
     return _each_block(_averaged, factors, candidates, costs, heard, misses)
 
 
-def _miss(ridges: Ridge, counts: Array, sensors: Array, budget: Array) -> Array:
+def _miss(ridges: Ridge, counts: Array, sensors: Array, portfolio: Array) -> Array:
     """That of the source nearest the look. Two neighbouring memories must agree on it."""
 
     def seen(ridge: Ridge, count: Array) -> Array:
         _, values, vectors, _ = ridge.spectrum
         shares = abs2(mm(ridge.steering.conj(), vectors)) / abs2(ridge.steering).sum()
-        return sight(values[::-1], shares[::-1], sensors, jnp.maximum(count, 1), budget).miss
+        return sight(values[::-1], shares[::-1], sensors, jnp.maximum(count, 1), portfolio).miss
 
     misses = jax.vmap(seen)(ridges, counts)[_SEEING]
     return jnp.maximum(misses[1:], misses[:-1]).min(initial=1)

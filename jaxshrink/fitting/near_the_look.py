@@ -23,6 +23,7 @@ _FEW_ROWS = 0.1  # A mask that leaves out no more than this share only drops som
 _FEWEST_BINS, _FEWEST_AT_BROADSIDE = 16, 64
 _NEAR_THE_PEAK = 0.15  # A miss. Set on four-channel speech, and on rings of 3 to 16 microphones.
 _STRONG = 10  # An eigenvalue that is this many times another stands out from it.
+_FURTHER_OUT = "a strong source in the main lobe counts as interference, being over 1 dB down"
 
 
 class Batch(NamedTuple):
@@ -82,9 +83,14 @@ def with_signal(
         kept, why = np.zeros_like(near), "the mask picks out the interference"
     else:
         kept, why = near & ~drifting(miss, batch), "it drifts out of the beam along the batch"
-    remark = f"a source near the look counts as interference, because {why}"
-    pairs = zip(problems, near & ~kept, strict=True)
-    return kept, [one.remarking(remark) if one and passed.any() else one for one, passed in pairs]
+    remarks = {
+        f"a source near the look counts as interference, because {why}": near & ~kept,
+        _FURTHER_OUT: ~near & (miss < MAIN_LOBE_MISS),
+    }
+    for remark, looks_at in remarks.items():
+        pairs = zip(problems, looks_at, strict=True)
+        problems = [one.remarking(remark) if one and at.any() else one for one, at in pairs]
+    return kept, list(problems)
 
 
 def drifting(miss: np.ndarray, batch: Batch | None) -> np.ndarray:

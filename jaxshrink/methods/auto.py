@@ -39,7 +39,7 @@ def before_the_data(
     return None
 
 
-SIGHTED = "chose extract, because a strong source within 1 dB of the look passes for the signal"
+SIGHTED = "chose extract, because a strong source within 1 dB of the look is taken for the signal"
 
 
 def extracting(only_covariance: bool) -> Method:

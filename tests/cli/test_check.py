@@ -67,8 +67,8 @@ def test_check_reports_and_can_fail(monkeypatch, capsys):
 
 def test_the_full_check_has_a_row_for_each_job_with_its_yardsticks(monkeypatch, capsys):
     everything = jobs.of_everything(24)
-    wanted = "s2cm-cv s2cm-ae ste-cv1 ste-cv2 ste-ae auto manifold-cv detect track sweep_detection"
-    assert {job.name for job in everything} == {*wanted.split(), "train"}
+    wanted = "s2cm-cv s2cm-ae ste-cv1 ste-cv2 ste-ae auto learned-manifold detect track train"
+    assert {job.name for job in everything} == {*wanted.split(), "sweep_detection"}
     others = [job for job in everything if job.name in ("detect", "sweep_detection")]
     monkeypatch.setattr(jobs, "of_everything", lambda _: [everything[0], *others])
     assert main(["check", "--full", "--trials", "24"]) == 0

@@ -8,7 +8,7 @@ for correlated snapshots, and for forward-backward averaging. L is the number of
 1. **Towards the fit.** For each quarter, fit two targets T to the other three: one on the manifold
    as it is, and one with a gain for each sensor. The candidates are the MVDR weights of S + αT for
    both kinds and seven loadings α, each averaged over the four quarters. They are averaged with log
-   odds of ½·ln α − L·ln c.
+   odds of ½·ln α − L·ln c. S has all the snapshots: only T and the cost leave the quarter out.
 2. **Towards the identity.** The candidates are the weights of S + αI on a grid. Their odds come
    from Gull and MacKay's evidence and leave-one-out, or where only the quarters count, from c
    alone, as −`SHARPNESS`·ln c.
@@ -41,8 +41,8 @@ from jaxshrink.tuning.loading import Range
 # a wrong manifold, and the radar recording. Each figure is the most that another value lost there.
 FOLDS = 4  # Three lose 0.2 dB on the line at L = 10 with gain errors.
 FIT_STEPS = 4  # Three lose 0.15 dB in STAP.
-# Four lose 0.2 dB in STAP. With this fit alone, an exact line with heavy tails would lose 0.4 dB.
-STEPS_WITH_GAINS = 6
+# With the next fit alone, an exact line with heavy tails would lose 0.4 dB.
+STEPS_WITH_GAINS = 6  # Four lose 0.2 dB in STAP.
 FIRST_NOISE = 0.01  # Of the mean power. With 0.1, diffuse noise loses 0.7 dB.
 # T is at the data's scale, so a target that must be diluted further than this adds nothing.
 TOWARDS_FIT = np.logspace(-1, 2, 7)
@@ -106,7 +106,7 @@ def _towards_fit(
         return lax.map(towards, (jnp.stack(sources), jnp.stack(noises)))
 
     weights, alone, in_runs, targets = (field.mean(0) for field in lax.map(without, folds))
-    costs = _log_costs(FOLDS * alone, FOLDS * in_runs, runs_only)  # Powers add over the quarters.
+    costs = _log_costs(FOLDS * alone, FOLDS * in_runs, runs_only)  # Sums in place of those means.
     log_odds = LOADING_PRIOR * jnp.log(loadings)[None, :] - count * costs  # (2, 7), as the costs.
     rho = jnp.tile(loadings / (1 + loadings), len(targets))
     candidates = _Scored(Candidate.of(jnp.concatenate(weights), rho, fitted=True), costs.ravel())

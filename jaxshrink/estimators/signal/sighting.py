@@ -10,8 +10,8 @@ of s − a that falls in the band cannot be seen. Two doubts raise it. It is div
 is small where stronger sources leave little of s to judge by. And it is multiplied by b/m if that
 exceeds 1, since so wide a band holds much of any vector. A band counts only if
 
-- it holds over half of s, and stands well above the mean of the modes below, and b − 1 times above
-  the next;
+- it holds over half of s, and stands well above the mean of the modes below, and its least
+  eigenvalue exceeds b − 1 times the next;
 - it is no diffuse field. That holds every plane wave, so that pᵢ ∝ λᵢ in its weaker modes too,
   whereas an error in s has no reason to avoid the noise's modes;
 - it is not the market in asset returns, which a portfolio should hedge.
@@ -31,12 +31,14 @@ from jaxshrink.estimators.s2cm import Sample
 KEPT_MISS = 0.2  # 1 dB down the beam. Nulling a source so near leaves little gain for any other.
 MAIN_LOBE_MISS = 0.5  # 3 dB down.
 
-_BOTH = (
+_ADVICE = (
     "; the data cannot tell a signal from a jammer there, so pass signal=True (--signal) if it is "
     "the wanted signal, or signal=False (--no-signal) if it is interference"
 )
-KEPT = "a strong source lies within 1 dB of the beam's peak, and was kept as the signal" + _BOTH
-NULLED = "a strong source lies in the main lobe, and the weights cancel it as interference" + _BOTH
+KEPT = "a strong source lies within 1 dB of the beam's peak, and was kept as the signal" + _ADVICE
+NULLED = (
+    "a strong source lies in the main lobe, and the weights cancel it as interference" + _ADVICE
+)
 
 # Tuned on simulated lines of 2 to 64 sensors with 6 to 200 snapshots, and on diffuse noise.
 _BAND = 6.0  # The ratio of its largest eigenvalue to its least.
@@ -62,6 +64,7 @@ def holds_signal(snapshots: Data, steering: Array) -> Array:
     """() whether snapshots (L, N) hold a strong source within 1 dB of the look (N,)."""
     data, look = admit(snapshots, None, steering)
     eigen = Eigen.of(Sample.of(data, look))
+    # In falling order, and without the last mode, which is the null space.
     values, shares = jnp.where(eigen.counts > 0, eigen.values, 0)[-2::-1], eigen.shares[-2::-1]
     found = sight(values, shares, data.sensors, eigen.snapshots, is_budget(data.rows, look))
     return found.miss < KEPT_MISS
@@ -69,7 +72,8 @@ def holds_signal(snapshots: Data, steering: Array) -> Array:
 
 def is_budget(snapshots: Any, steering: Any) -> Any:
     """(...) which looks (..., N) may be a portfolio's budget: of one sign, on real data."""
-    return ((steering.real >= 0) & (steering.imag == 0)).all(-1) & (snapshots.dtype.kind != "c")
+    one_sign = (steering.real >= 0).all(-1) | (steering.real <= 0).all(-1)
+    return one_sign & (steering.imag == 0).all(-1) & (snapshots.dtype.kind != "c")
 
 
 def sight(values: Any, shares: Any, sensors: Any, count: Any, budget: Any) -> Sighting:
@@ -87,17 +91,19 @@ def sight(values: Any, shares: Any, sensors: Any, count: Any, budget: Any) -> Si
     values = xp.maximum(values / values[0], xp.finfo(values.dtype).eps ** 1.5)
     places = xp.arange(1, len(values) + 1, dtype=values.dtype)  # The count of modes down to each.
     stronger = (values[None, :] > _BAND * values[:, None]).sum(1)
-    band, below = places - stronger, xp.maximum(sensors - places, 1)
+    band, below = places - stronger, xp.maximum(sensors - places, 1)  # b and m.
 
+    # `left` is e, and `unclaimed`, which the stronger modes leave, is e + h.
     held = xp.cumsum(shares, axis=-1)
     left, unclaimed = xp.maximum(1 - held, 0), xp.maximum(1 - (held - shares)[..., stronger], 0.5)
     miss = left / unclaimed**2 * (below + band - 1) / below * xp.maximum(band / below, 1)
 
     following = xp.append(values[1:], 0)
+    # The noise below a band. Each mode above it has used up one snapshot, which biases it low.
     level = xp.cumsum(following[::-1])[::-1] / below * count / xp.maximum(count - places, 0.5)
-    edge = (1 + (sensors / count) ** 0.5) ** 2
+    edge = (1 + (sensors / count) ** 0.5) ** 2  # Of Marchenko and Pastur's law.
     strong = (values > _STRONG * edge * level) & (values > (band - 1) * following)
-    strong &= places + 0.5 < xp.minimum(sensors, count)
+    strong &= places + 0.5 < xp.minimum(sensors, count)  # Some mode must lie below the band.
     market = budget[..., None] & (values < _MARKET_OVER_NOISE * sensors * level)
     field = _is_field(values, shares, sensors, count, edge)
     miss = xp.where(strong & (unclaimed - left > 0.5) & ~market, miss, 1)

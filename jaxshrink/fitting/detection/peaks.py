@@ -18,7 +18,7 @@ from jaxshrink.fitting.detection.trend import sloping_median
 _SHARE = 0.5  # Of pfa: the rate of false alarms that this test is given.
 _MARGIN = np.log(2)  # Taken off each height, since the far tail may be heavier than what we see.
 _LOWEST = 2 * _MARGIN  # No lower peak is tested.
-_POWERS = np.array([1e-6, 0.1, 0.2, 0.35, 0.5])  # The λ of `Tail`.
+_LAMBDAS = np.array([1e-6, 0.1, 0.2, 0.35, 0.5])  # The λ of `Tail`.
 _LIGHT = 10  # The slope in λ of the log prior: few textures are as heavy as Pareto's.
 _TOP, _MOST = 0.3, 50  # The share of the cells that give the tail, and the most independent ones.
 _AROUND = 48  # The independent cells whose median is the background.
@@ -47,13 +47,13 @@ class Tail(NamedTuple):
 
     @classmethod
     def of(cls, heights: np.ndarray, width: float, higher: int) -> "Tail":
-        """`width` cells count as one. So many `higher` peaks are known only to exceed them all."""
+        """`width` cells count as one. The `higher` peaks that were removed count as the highest."""
         top = min(int(_TOP * len(heights)), int(_MOST * width))
         ordered = np.partition(heights, -top - 1)[-top - 1 :]
         excess, count = ordered[1:] - ordered[0], top / width
         stretched = _stretched(excess)
         sums = np.maximum(stretched.sum(0) / width + higher * stretched.max(0), 1e-9)
-        log_odds = _POWERS * (_LIGHT + excess.sum() / width) - count * np.log(sums)
+        log_odds = _LAMBDAS * (_LIGHT + excess.sum() / width) - count * np.log(sums)
         return cls(
             ordered[0], top / len(heights), count, sums, log_odds - np.logaddexp.reduce(log_odds)
         )
@@ -65,11 +65,11 @@ class Tail(NamedTuple):
 
 
 def _stretched(excess: np.ndarray) -> np.ndarray:
-    return np.expm1(np.minimum(excess[..., None] * _POWERS, 500)) / _POWERS
+    return np.expm1(np.minimum(excess[..., None] * _LAMBDAS, 500)) / _LAMBDAS
 
 
 def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
-    """(T, G) ln p, over the test's share of the false alarms; or 0 where it has nothing to say."""
+    """(T, G) ln(p/`_SHARE`), or 0 where it has nothing to say."""
     lag, log_p = survey.window.stride, np.zeros(beams.shares.shape)
     heights = _heights(beams.cells, lag, survey.edges)
     if heights.max() > _LOWEST and (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
@@ -92,9 +92,10 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     background = np.maximum(sloping, running_median(level, width, edges))
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)
-    alike *= parts.shape[1] > 1
+    alike *= parts.shape[1] > 1  # With one channel all cells are parallel.
     diffuse = running_median(np.log(np.maximum(power - alike, _TINY)), width, edges)
     heights = level - background
+    # Above `_SUMMIT`, give back what the skirt has added to the background.
     return heights + np.clip(2 * (heights - _SUMMIT), 0, np.maximum(background - diffuse, 0))
 
 

@@ -47,11 +47,17 @@ def of_methods(names: Iterable[str], trials: int) -> list[Job]:
 def of_everything(trials: int) -> list[Job]:
     """Every kind of work. Compilation takes most of the time, so most run at one size."""
     small, large = SIZES
-    methods = [(name, size) for name in ("s2cm-cv", "ste-cv2") for size in SIZES]
-    methods += [("s2cm-ae", large), ("ste-cv1", small), ("ste-ae", small), ("auto", small)]
+    methods = [("s2cm-cv", small), ("s2cm-cv", large), ("s2cm-ae", large), ("ste-cv1", small)]
+    methods += [("ste-cv2", large), ("ste-ae", small), ("auto", small)]
     return [
         *(_of_method(name, size, trials) for name, size in methods),
-        _of_method("manifold-cv", small, trials),
+        Job(
+            "learned-manifold",
+            partial(_sweep, "learned", manifold=True),
+            small,
+            trials,
+            is_sweep=True,
+        ),
         Job("detect", _detect, large, trials),
         Job("track", _track, small, trials),
         Job("sweep_detection", _curves, small, trials),
@@ -70,10 +76,11 @@ def _settings(size: Size, count: int, precision: str, **scene: float) -> dict[st
     return {"trials": count, "precision": precision, "parameters": parameters, "progress": False}
 
 
-def _sweep(method: str, size: Size, count: int, precision: str) -> np.ndarray:
+def _sweep(method: str, size: Size, count: int, precision: str, **options: bool) -> np.ndarray:
     """Each trial's loss. A texture gives the iterations work, and `auto` a mix of choices."""
     scene = {} if METHODS[method].direct else {"texture_shape": 2.0}
-    data = sweep("ula", size.snapshots, [method], **_settings(size, count, precision, **scene)).data
+    settings = _settings(size, count, precision, **scene)
+    data = sweep("ula", size.snapshots, [{"name": method, **options}], **settings).data
     return _db(data.loss.where(data.status == 0).values.ravel())
 
 
