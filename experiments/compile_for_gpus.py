@@ -167,7 +167,8 @@ class Inspector:
         """For a pure function, which does not go through the batch runner."""
         place = jax.sharding.SingleDeviceSharding(self.device)
         shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place) for x in arguments)
-        compiled: Any = jax.jit(function).lower(*shapes).compile()
+        # A new `partial` is traced anew, and so reads this device's memory.
+        compiled: Any = jax.jit(partial(function)).lower(*shapes).compile()
         self._seen.add(compiled)
         self.inspect(compiled, max(one.matrices for one in decompositions(compiled.as_text())))
 
