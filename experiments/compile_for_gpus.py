@@ -175,7 +175,8 @@ class Inspector:
 
 def sweep(method: Any, sensors: int, precision: str, _: Inspector) -> None:
     settings: Any = {"parameters": {"sensors": sensors}, "precision": precision, "progress": False}
-    js.sweep("ula", 2 * sensors, [method], trials=TRIALS, **settings)
+    with patch.dict(METHODS, BLENDS):
+        js.sweep("ula", 2 * sensors, [method], trials=TRIALS, **settings)
 
 
 def curves(_: Inspector) -> None:
@@ -204,7 +205,7 @@ def leaderboard(_: Inspector) -> None:
 def jobs() -> dict[str, Callable[[Inspector], Any]]:
     """Every method at a size with a large workspace, and the main ones in the other ways too."""
     methods: dict[str, Any] = {name: name for name in METHODS}
-    methods |= {f"auto/{name}": {"name": blend, "block": 4} for name, blend in BLENDS.items()}
+    methods |= {f"auto/{name}": name for name in BLENDS}  # Zeros would never lead `auto` to these.
     methods["learned/manifold"] = {"name": "learned", "manifold": True}
     found: dict[str, Any] = {name: partial(sweep, x, 36, "double") for name, x in methods.items()}
     for name in "s2cm-cv", "ste-cv2":

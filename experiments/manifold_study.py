@@ -69,7 +69,6 @@ def clean(trials: int) -> None:
     methods = ["s2cm-cv", "manifold-cv"]
     for title, scenario, counts, given in (
         ("The paper's line, N = 20", "ula", [10, 40], {}),
-        ("The paper's line, N = 40", "ula", [10, 40], {"sensors": 40}),
         ("The paper's STAP", "stap", [16], {}),
     ):
         show(title, scenario, counts, methods, trials, gain_error=GAIN_ERRORS, **given)
