@@ -93,7 +93,7 @@ def geometry() -> Figure:
     for axes in (losses, trusts):
         axes.set_xticks(errors, map(str, errors))
         axes.set_xlabel("Error (% of the gain, or of a wavelength)")
-    losses.legend(fontsize=8)
+    losses.legend(fontsize=7, loc=(0.02, 0.14))
     return figure
 
 
