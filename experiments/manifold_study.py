@@ -67,14 +67,12 @@ def milliseconds(
 
 def clean(trials: int) -> None:
     methods = ["s2cm-cv", "manifold-cv"]
-    for title, scenario, counts, given in (
-        ("The paper's line, N = 20", "ula", [10, 40], {}),
-        ("The paper's STAP", "stap", [16], {}),
+    for title, scenario, counts in (
+        ("The paper's line", "ula", [10, 40]),
+        ("The paper's STAP", "stap", [16]),
     ):
-        show(title, scenario, counts, methods, trials, gain_error=GAIN_ERRORS, **given)
-        show(
-            "With a wrong manifold", scenario, counts, ["s2cm-cv", wrong_manifold], trials, **given
-        )
+        show(title, scenario, counts, methods, trials, gain_error=GAIN_ERRORS)
+        show("With a wrong manifold", scenario, counts, ["s2cm-cv", wrong_manifold], trials)
 
 
 def signal(trials: int) -> None:
