@@ -257,8 +257,10 @@ def test_covariances_that_are_awkward_or_wrong():
     assert (
         weights[4] == 0 and ref.gap(weights[live], ref.mvdr(sample[live][:, live], S[live])) < 1e-3
     )
-    with warnings.catch_warnings(record=True, action="always") as said:
+    with pytest.raises(ValueError, match="fit_covariance"):
         js.fit(ref.sample(Y), S, "s2cm-ae")
+    with warnings.catch_warnings(record=True, action="always") as said:
+        js.fit(ref.sample(Y), S, "s2cm-ae", mask=np.ones(len(S), bool))
     assert "js.fit_covariance" in str(said[0].message) and said[0].filename == __file__
     for arguments, message in (
         ((Y[:SENSORS], S, COUNT), "not Hermitian"),
