@@ -26,7 +26,11 @@ def accelerated(devices: Sequence[Any]) -> bool:
 
 
 def working_bytes(devices: Sequence[Any], rows: int, sensors: int, itemsize: int = 16) -> int:
-    """A generous bound on the memory that one method takes for one problem, at one look."""
+    """A generous bound on the memory that one problem takes.
+
+    `itemsize` is the bytes of a number, times the methods or looks that each hold their own copy.
+    Those share one decomposition, and so one workspace.
+    """
     numbers = 12 * rows * sensors + 10 * sensors**2 + 4 * min(32 * rows, 2**22)
     return numbers * itemsize + accelerated(devices) * cusolver.workspace(min(rows, sensors))
 

@@ -113,7 +113,8 @@ def stand_in(call: Call, choice: Choice) -> Call:
     method = replace((METHODS | BLENDS)[choice.method], mends=True)
     options = call.options | ({} if choice.block is None else {"block": choice.block})
     options = {name: value for name, value in options.items() if method.takes(name)}
-    return Call.of(method, options | ({"signal": False} if call.geometric else {}))  # No sector.
+    # `auto` has ruled out a signal by now, so the geometric method must not see a trial's sector.
+    return Call.of(method, options | ({"signal": False} if call.geometric else {}))
 
 
 def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, str]:

@@ -256,10 +256,9 @@ class Call:
 
     def seen(self, trial: Trial) -> Trial:
         """The trial without the geometry that this call does not get."""
-        denied = (
-            self.method.native and self.options.get("signal") is False
-        )  # So no sector holds it.
-        names = ["manifold"] if denied else ["manifold", "sector"]
+        # A sector says where the signal is, so it has no use once `signal=False` rules one out.
+        signal_free = self.method.native and self.options.get("signal") is False
+        names = ["manifold"] if signal_free else ["manifold", "sector"]
         gets = [name for name in names if self.geometric and self.method.takes(name)]
         return trial._replace(**{name: None for name in ("manifold", "sector") if name not in gets})
 

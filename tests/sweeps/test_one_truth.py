@@ -13,7 +13,7 @@ TRUTH = np.diag([1.0, 2.0, 30.0]) + 0.5
 
 @pytest.fixture(autouse=True)
 def at_every_size(monkeypatch):
-    monkeypatch.setattr("jaxshrink.sweeps.running.planning._LARGE", 1)
+    monkeypatch.setattr("jaxshrink.sweeps.running.planning._SENSORS_TO_WHITEN_APART", 1)
 
 
 def delay_and_sum(snapshots, steering):

@@ -31,7 +31,7 @@ _CPU_LANES = 32
 _TINY = 512  # Numbers in the snapshots.
 # From so many sensors on, a truth that is not drawn is decomposed by a program of its own. Below,
 # the half second to compile that would buy little: the lanes of our scenes share the work already.
-_LARGE = 48
+_SENSORS_TO_WHITEN_APART = 48
 _CALL_TRIALS = 4096  # What a device runs in one call, unless a single batch is wider.
 # Of each trial and method in the results, and of each number of a metric: the numbers themselves,
 # and a summary's copies. An internal metric has no summary.
@@ -110,7 +110,10 @@ def _inspected_points(spec: Spec, examples: dict[tuple, Trial]) -> list[Planned]
             drawn = example(point, concrete=True)
             check_persymmetric(*jax.device_get((drawn.steering, drawn.target)))
         if (scene := (point.pads or point.snapshots, _shape(point))) not in one_truth:
-            costly = examples[shape].best_sinr is None and len(examples[shape].steering) >= _LARGE
+            costly = (
+                examples[shape].best_sinr is None
+                and len(examples[shape].steering) >= _SENSORS_TO_WHITEN_APART
+            )
             one_truth[scene] = costly and has_one_truth(point)
         planned.append(Planned(point, examples[shape], calls[shape], one_truth[scene], []))
     return planned
