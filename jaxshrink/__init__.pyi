@@ -5,6 +5,7 @@ from .core.beamforming import mvdr_weights as mvdr_weights
 from .core.beamforming import nmse as nmse
 from .core.beamforming import sinr_loss as sinr_loss
 from .core.geometry import steering_vector as steering_vector
+from .core.space_time import space_time_steering as space_time_steering
 from .core.trial import Trial as Trial
 from .core.types import Estimate as Estimate
 from .core.types import Status as Status

@@ -20,7 +20,7 @@ def ring(
     sensors: int = 12,
     spacing: float = 0.5,
     interferers_deg: Sequence[float] = (-110.0, 47.0, 163.0),
-    inr_db: float = 30.0,
+    inr_db: float | Sequence[float] = 30.0,
     look_deg: float = 0.0,
     texture_shape: float | None = None,
     smoothing: int | None = None,
@@ -43,7 +43,7 @@ def ring(
         sensors: N.
         spacing: the distance between neighbours along the circle, in wavelengths.
         interferers_deg: the interferers' azimuths.
-        inr_db: each interferer's power over the noise, at one sensor.
+        inr_db: each interferer's power over the noise, at one sensor; or one for each.
         look_deg: where the beamformer is steered.
         texture_shape: if given, heavy tails of this shape, as in `ula`.
         smoothing: if given, snapshots are correlated by a Hann window of this many points.

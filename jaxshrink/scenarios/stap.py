@@ -1,13 +1,16 @@
 """The paper's compound-Gaussian scene: ground clutter seen by an airborne radar."""
 
-from functools import partial
+from collections.abc import Sequence
+from functools import lru_cache, partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core.beamforming import true_steering
-from jaxshrink.core.linalg import gram, mm, scaled
+from jaxshrink.core.linalg import adjoint, eigh, gram, mm, scaled
+from jaxshrink.core.space_time import response
 from jaxshrink.core.trial import LazyManifold, Trial
 from jaxshrink.scenarios.draws import (
     Padded,
@@ -20,6 +23,7 @@ from jaxshrink.scenarios.draws import (
 from jaxshrink.scenarios.errors import Calibration
 from jaxshrink.scenarios.responses import main_lobe
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
+from jaxshrink.scenarios.waves import amplitudes
 
 
 @as_one_program
@@ -35,6 +39,10 @@ def stap(
     texture_shape: float = 4.5,
     clutter_slope: float = 1.0,
     spacing: float = 0.5,
+    doppler_spread: float = 0.0,
+    jammers: Sequence[float] = (),
+    jnr_db: float | Sequence[float] = 30.0,
+    dopplers: Sequence[float] = (),
     target_doppler: float = 0.2,
     target_spatial: float = 0.5,
     snr_db: float | None = None,
@@ -43,7 +51,9 @@ def stap(
     phase_error_deg: float | None = None,
     position_error: float | None = None,
 ) -> Trial:
-    """Draw L snapshots √τ·clutter + noise of N = elements·pulses. The defaults are the paper's.
+    """Draw L snapshots √τ·clutter + jammers + noise. The defaults are the paper's.
+
+    A snapshot is a matrix (pulses, elements), flattened.
 
     Args:
         key: a JAX random key.
@@ -56,6 +66,11 @@ def stap(
         texture_shape: ν of the texture τ ~ Γ(ν, 1/ν). Smaller means heavier tails.
         clutter_slope: a patch's Doppler over its spatial frequency, 2·speed/(PRF·element spacing).
         spacing: between elements, in wavelengths. A patch's spatial frequency is spacing·cos φ.
+        doppler_spread: σ, the clutter's own motion. It multiplies the clutter's covariance at a lag
+            of k pulses by exp(−2(πσk)²).
+        jammers: their spatial frequencies. Each is white from pulse to pulse.
+        jnr_db: each jammer's power over the noise, at one element and pulse; or one for each.
+        dopplers: if given, one look at each, in place of `target_doppler`. The steering is (G, N).
         target_doppler: the target's normalised Doppler frequency.
         target_spatial: the target's normalised spatial frequency.
         snr_db: if given, the target is in the snapshots at this power over the noise. The trial's
@@ -68,7 +83,7 @@ def stap(
     Returns:
         A `Trial` with snapshots (L, N), in JAX's default precision. Its manifold is a grid over all
         Doppler and spatial frequencies, which knows nothing of the clutter's ridge or the errors.
-        Its `cell_covariance` is τ·clutter + noise, with a τ of its own.
+        Its `cell_covariance` has a τ of its own.
 
     >>> js.scenarios.stap(jax.random.key(0), 16).snapshots.shape
     (16, 32)
@@ -81,34 +96,39 @@ def stap(
         )
 
     check_waveform(waveform, snr_db)
-    field, texture, array, sending, under_test = subkeys(key, jnp.arange(5))
+    looks = jnp.asarray(() if dopplers is None else dopplers, float)
+    if looks.size and snr_db is not None:
+        raise ValueError("snr_db adds a single target; give target_doppler, not dopplers")
+    doppler = looks if looks.size else target_doppler
+    field, texture, array, sending, under_test, jamming = subkeys(key, jnp.arange(6))
     calibration = Calibration(gain_error, phase_error_deg, position_error)
     shifts = None if position_error is None else position_error / spacing  # In element spacings.
-    gains, places = calibration._replace(position=shifts).draw(array, jnp.arange(elements))
-    spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
-    root = jax.vmap(partial(_response, count, places))(clutter_slope * spatial, spatial)
-    if position_error is None:
-        # A root with N rows stands for all the patches. The symmetric root is continuous in the
-        # clutter, whose low rank would leave a triangular one to the whims of round-off.
-        _, strengths, modes = jnp.linalg.svd(root, full_matrices=False)
-        root = mm(modes.conj().T * strengths[None, :], modes)
-    steering = _response(count, jnp.arange(elements), target_doppler, target_spatial)
-    actual = None
+    line = jnp.arange(elements, dtype=float)
+    gains, places = calibration._replace(position=shifts).draw(array, line)
+    ridge = count, patches, clutter_slope, spacing, doppler_spread
+    root = _clutter(elements, *ridge) if position_error is None else _moved_clutter(places, *ridge)
+    steering, actual = response(line, count, target_spatial, doppler), None
     if not calibration.exact:
         root *= jnp.tile(gains, count)[None, :]
-        actual = jnp.tile(gains, count) * _response(count, places, target_doppler, target_spatial)
+        actual = response(places, count, target_spatial, doppler)
+        actual *= jnp.broadcast_to(jnp.tile(gains, count), actual.shape)
     sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
     rows, kept = sizes(snapshots)
     speckle = complex_normal(field, (rows, len(root)))
-    noise = complex_normal(field, (rows, len(steering)), kept * len(root))
+    noise = complex_normal(field, (rows, root.shape[1]), kept * len(root))
     amplitude = jnp.sqrt(gamma_texture(texture, rows, texture_shape))
     clutter = scaled(mm(speckle, root), amplitude[:, None])
     data = lax.complex(clutter.real + sigma * noise.real, clutter.imag + sigma * noise.imag)
-    factor = jnp.concatenate([root.conj(), sigma * jnp.eye(len(steering))])
+    steady = sigma * jnp.eye(root.shape[1])
+    if len(jammers):
+        paths = response(places, 1, jnp.asarray(jammers, float), 0.0) * gains[None, :]
+        paths = jnp.kron(jnp.eye(count), paths * sigma * amplitudes("jnr_db", jnr_db, len(paths)))
+        data += mm(complex_normal(jamming, (rows, len(paths))), paths)
+        steady = jnp.concatenate([paths.conj(), steady])
+    factor = jnp.concatenate([root.conj(), steady])
     manifold = LazyManifold(_manifold, (count, elements))
-    cell = scaled(gram(root.conj()), gamma_texture(under_test, 1, texture_shape)[0])
-    cell += sigma**2 * jnp.eye(len(steering))
+    cell = scaled(gram(root.conj()), gamma_texture(under_test, 1, texture_shape)[0]) + gram(steady)
     trial = Trial(
         data, steering, gram(factor), None, actual, factor, manifold=manifold, cell_covariance=cell
     )
@@ -123,13 +143,52 @@ def stap(
     )
 
 
-def _response(pulses: int, places: Array, doppler: Array | float, spatial: Array | float) -> Array:
-    cycles = doppler * jnp.arange(pulses)[:, None] + spatial * places[None, :]
-    return jnp.exp(2j * jnp.pi * cycles.ravel())
+def _clutter(elements: int, *ridge: Any) -> Array:
+    """The `_root` on an exact line. Of plain numbers it is found once, and not in every batch."""
+    if not all(isinstance(value, int | float) for value in ridge):
+        return _root(elements, *ridge)
+    return lax.optimization_barrier(_known_root(jnp.result_type(float), elements, *ridge))
+
+
+@lru_cache(maxsize=4)
+def _known_root(precision: Any, *arguments: Any) -> Any:
+    with jax.core.eval_context():
+        return jax.device_get(jax.jit(partial(_root, *arguments))())
+
+
+def _root(elements: int, pulses: int, patches: int, *ridge: Any) -> Array:
+    """N rows that stand for all the patches.
+
+    The symmetric root is continuous in the clutter, whose low rank would leave a triangular one to
+    the whims of round-off.
+    """
+    rows = _moved_clutter(jnp.arange(elements, dtype=float), pulses, patches, *ridge)
+    if not _is_zero(ridge[-1]):
+        return rows
+    _, strengths, modes = jnp.linalg.svd(rows, full_matrices=False)
+    return mm(adjoint(modes) * strengths[None, :], modes)
+
+
+def _moved_clutter(
+    places: Array, pulses: int, patches: int, slope: Any, spacing: Any, spread: Any
+) -> Array:
+    """Rows that unit speckle turns into clutter: the patches, or with a spread a symmetric root."""
+    spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
+    rows = response(places, pulses, spatial, slope * spatial)
+    if _is_zero(spread):
+        return rows
+    pulse = jnp.repeat(jnp.arange(pulses, dtype=float), len(places))
+    taper = jnp.exp(-2 * (jnp.pi * spread * (pulse[:, None] - pulse[None, :])) ** 2)
+    modes, powers = eigh(scaled(gram(rows), taper))
+    return mm(scaled(modes, jnp.sqrt(jnp.maximum(powers, 0))[None, :]), adjoint(modes))
+
+
+def _is_zero(value: Any) -> bool:
+    return not isinstance(value, jax.core.Tracer) and not value
 
 
 def _manifold(pulses: int, elements: int) -> Array:
     """Four points to a resolution cell, along both axes."""
-    axes = (jnp.arange(4 * size) / (4 * size) - 0.5 for size in (pulses, elements))
-    doppler, spatial = (grid.ravel() for grid in jnp.meshgrid(*axes, indexing="ij"))
-    return jax.vmap(partial(_response, pulses, jnp.arange(elements)))(doppler, spatial)
+    doppler, spatial = (jnp.arange(4 * size) / (4 * size) - 0.5 for size in (pulses, elements))
+    grid = response(jnp.arange(elements, dtype=float), pulses, spatial, doppler[:, None])
+    return grid.reshape(-1, pulses * elements)

@@ -11,7 +11,7 @@ SCENARIOS: dict[str, Callable[..., Trial]] = {"ula": ula, "stap": stap, "ring": 
 
 POSITIVE = {"noise_power", "texture_shape", "spacing", "sector_deg"}
 NOT_NEGATIVE = {"target_error", "gain_error", "phase_error_deg", "position_error"}
-NOT_NEGATIVE |= {"angle_error_deg", "pointing_spread_deg", "scattering_deg"}
+NOT_NEGATIVE |= {"angle_error_deg", "pointing_spread_deg", "scattering_deg", "doppler_spread"}
 
 
 def is_ours(scenario: Callable[..., Trial]) -> bool:

@@ -19,7 +19,7 @@ def ula(
     *,
     sensors: int = 20,
     interferers_deg: Sequence[float] = (30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0, 65.0, 70.0),
-    inr_db: float = 30.0,
+    inr_db: float | Sequence[float] = 30.0,
     noise_power: float = 1.0,
     look_deg: float = 0.0,
     target_error: float | None = None,
@@ -36,14 +36,14 @@ def ula(
     phase_error_deg: float | None = None,
     position_error: float | None = None,
 ) -> Trial:
-    """Draw L snapshots of equally strong interferers in white noise. The defaults are the paper's.
+    """Draw L snapshots of interferers in white noise. The defaults are the paper's.
 
     Args:
         key: a JAX random key.
         snapshots: L.
         sensors: N.
         interferers_deg: the interferers' angles from broadside.
-        inr_db: each interferer's power over the noise, at one sensor.
+        inr_db: each interferer's power over the noise, at one sensor; or one for each.
         noise_power: σ², which sets the data's scale.
         look_deg: where the beamformer is steered.
         target_error: if given, the variance of t in the prior-knowledge target R ⊙ ttᵀ, where t

@@ -1,9 +1,10 @@
 """Plane waves in white noise, on any array: what the line and the ring share."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
@@ -29,7 +30,7 @@ class Interference(NamedTuple):
     """The scenarios' parameters of the same names."""
 
     interferers_deg: Sequence[float]
-    inr_db: float
+    inr_db: float | Sequence[float]
     angle_error_deg: float | None
     noise_power: float = 1.0
     texture_shape: float | None = None
@@ -73,6 +74,18 @@ class WantedSignal(NamedTuple):
         return abs((angles_deg - self.look_deg + 180) % 360 - 180) <= half_width_deg
 
 
+def amplitudes(name: str, decibels: Any, sources: int) -> Any:
+    """A factor for the rows (`sources`, N), from one power in dB for them all or one for each."""
+    if isinstance(decibels, Sequence) or np.ndim(decibels):
+        decibels = jnp.asarray(decibels, float)[:, None]
+        if decibels.shape not in ((1, 1), (sources, 1)):
+            raise ValueError(
+                f"{name} must be one number, or one for each of the {sources} sources, "
+                f"not {decibels.size}"
+            )
+    return 10 ** (decibels / 20)
+
+
 def plane_waves(
     key: Array,
     snapshots: int | Padded,
@@ -90,7 +103,7 @@ def plane_waves(
     angles = jnp.asarray(others.interferers_deg, float)
     if others.angle_error_deg is not None and len(angles):
         angles += others.angle_error_deg * uniform(arrivals, angles.shape)
-    paths = steering_vector(places, angles) * 10 ** (others.inr_db / 20)
+    paths = steering_vector(places, angles) * amplitudes("inr_db", others.inr_db, len(angles))
     steering = steering_vector(positions, signal.look_deg)
     actual = None if signal.exact else signal.response(wanted, places)
     if not calibration.exact:
