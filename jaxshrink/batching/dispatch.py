@@ -13,7 +13,6 @@ from jax import lax
 
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
-from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, Status
 from jaxshrink.estimators.blends import blend_models
@@ -28,8 +27,6 @@ from jaxshrink.tuning.coupled import FREE_STEPS
 # Most trials of these end within the free steps, and a few take three times as many. Every other
 # iteration takes nearly the same number in all trials.
 _WITH_STRAGGLERS = ste_cv2, ste_ae, blend_models
-
-allow_as_results(Diagnosis)
 
 
 class Source(Protocol):

@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxshrink.batching import traces
 from jaxshrink.batching.layout import Layout
 from jaxshrink.core import cusolver
 from jaxshrink.plumbing.arguments import name_of
@@ -164,8 +163,6 @@ def _loop_of(task: Task, layout: Layout, operands: Any, example: Any) -> tuple[A
         return task(jax.tree.unflatten(structure, leaves), item)
 
     batch = over_lanes(one, layout)
-    if layout.devices[0].platform == "cpu":  # Saved traces have been tried on no other device.
-        batch = traces.remembered(batch, (task, structure), leaves, items(layout.lanes))
     every_batch = items(len(layout.devices) * layout.batches, layout.lanes)
     return loop(batch, layout), (leaves, every_batch, np.int32(0))
 

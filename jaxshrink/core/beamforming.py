@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.plain import is_wide
-from jaxshrink.core.arrays.pure import plain_arguments, pure, with_methods_of
+from jaxshrink.core.arrays.pure import plain_arguments, pure
 from jaxshrink.core.linalg import (
     abs2,
     adjoint,
@@ -127,9 +127,6 @@ def _sinr_loss(weights: ArrayLike, covariance: Any, steering: Any = None) -> Arr
     _check(matrix, weights=w, steering=look)
     look = rescale(look, peak(look)) if trial.best_sinr is None else look
     return trial_loss(w, trial._replace(covariance=matrix, true_steering=look, factor=factor))
-
-
-sinr_loss = with_methods_of(_sinr_loss, sinr_loss)
 
 
 @pure

@@ -13,9 +13,6 @@ from jaxshrink.plumbing.notices import warn
 
 _AUTOTUNE_CACHE = "xla_gpu_per_fusion_autotune_cache_dir"
 
-traces_folder: Path | None = None
-"""Where `batching/traces.py` keeps traced programs, if anywhere."""
-
 
 def configure(
     *, cache: bool | str | os.PathLike[str] = True, cache_mb: int = 1000, cores: int | None = None
@@ -46,16 +43,12 @@ def configure(
 
 
 def speed_up_tracing() -> None:
-    """For the command line, after `configure`: trace faster, and keep the traces in its cache."""
+    """For the command line, whose programs no profiler reads."""
     import jax
 
-    global traces_folder
-    # Noting each operation's line of source is a sixth of the tracing. Only profilers read it.
+    # Noting each operation's line of source is a sixth of the tracing.
     if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)
-    folder = _cache_folder(True)
-    if folder is not None and str(folder) == jax.config.values["jax_compilation_cache_dir"]:
-        traces_folder = folder / "traces"
 
 
 def _use_cores(cores: int | None) -> None:

@@ -12,7 +12,6 @@ from jax.custom_batching import sequential_vmap
 
 from jaxshrink.batching.layout import Layout, accelerated
 from jaxshrink.batching.runner import Job, Runner
-from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.beamforming import nmse, trial_loss
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
@@ -106,6 +105,3 @@ def _course(trial: Trial) -> History | None:
         "record": True,
     }
     return ste_cv2(trial.snapshots, trial.steering, **options).history
-
-
-allow_as_results(History)

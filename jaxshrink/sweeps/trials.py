@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.beamforming import optimal_sinr, trial_loss, true_whitener
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.rows.snapshots import Snapshots
@@ -81,9 +80,6 @@ class Outcome(NamedTuple):
         blanks = (np.nan, real), (np.nan, real), (0, np.int32), (NOT_RUN, np.int8)
         fields = [np.full(shape, *blank) for blank in (*blanks, (INDEPENDENT, np.int32))]
         return cls._make([*fields, np.full((*shape, columns), np.nan, real)])
-
-
-allow_as_results(Outcome)
 
 
 def trial_key(point_key: Any, index: Array) -> Array:

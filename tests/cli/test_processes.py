@@ -155,7 +155,6 @@ def test_the_cache_is_used_and_a_bad_one_only_costs_time(tmp_path):
     first, second = fit(cache), fit(cache)
     program, used = sorted(first, reverse=True)
     assert first[program] == second[program] and first[used] != second[used]
-    assert len(list(cache.glob("*/traces/*"))) == 1
     program.write_bytes(first[program][:100])
     fit(cache)
     fit(tmp_path / "y.npy" / "cache")

@@ -72,12 +72,12 @@ def test_xarray_is_matched_along_its_leading_axes_too():
 
 def test_every_public_estimator_takes_the_one_way_in():
     """The next tests then stand for all of them."""
-    entry = pure(lambda: None)._entry.__code__
+    entry = pure(lambda: None).__code__
     names = "s2cm cv_cost ae_cost s2cm_cv s2cm_ae ste ste_cv1 ste_cv2 ste_ae manifold_cv"
     functions = [getattr(js, name) for name in f"{names} extract mvdr_weights nmse".split()]
     functions += [getattr(js.baselines, name) for name in js.baselines.__all__]
     for function in functions:
-        assert function._entry.__code__ is entry
+        assert function.__code__ is entry
 
 
 def test_labelled_arguments_of_pure_functions():
@@ -195,8 +195,7 @@ def test_scenarios_from_data_match_labels():
 
 
 @pytest.mark.parametrize("function", [js.s2cm_cv, js.learned], ids=["s2cm_cv", "learned"])
-def test_a_pure_function_has_the_methods_of_jit_and_keeps_them_to_itself(function):
-    assert function.eval_shape(Y, S).weights.shape == S.shape
+def test_a_pure_function_is_a_plain_function(function):
     batched = jax.jit(jax.vmap(function, (0, None))).eval_shape(np.stack([Y] * 3), S)
     assert batched.weights.shape == (3, *S.shape)
     assert pickle.loads(pickle.dumps(function)) is function

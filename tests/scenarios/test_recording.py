@@ -1,7 +1,5 @@
 """Recordings as scenarios, and what a `Trial` keeps."""
 
-import copy
-
 import jax
 import numpy as np
 import pytest
@@ -48,12 +46,3 @@ def test_bad_recordings_are_refused():
     ):
         with pytest.raises(ValueError, match=words):
             call()
-
-
-def test_repacking_a_trial_says_what_it_loses():
-    trial = js.Trial(*np.ones((6, 2)), manifold=np.eye(2))
-    with pytest.warns(UserWarning, match="leaves out the trial's manifold"):
-        assert js.Trial(*trial).manifold is None
-    kept = js.Trial(*trial, manifold=trial.manifold), trial._replace(target=None), copy.copy(trial)
-    assert all(one.manifold is trial.manifold for one in kept)
-    assert js.Trial(*trial[:3]).manifold is trial._replace(manifold=None).manifold is None

@@ -13,15 +13,14 @@ import jaxshrink as js
 ONE = {"sensors": 8, "interferers_deg": (40.0,), "look_deg": 20.0}
 
 
-def test_a_trial_is_still_a_tuple_of_six_and_keeps_its_geometry():
+def test_a_trial_is_a_tuple_of_all_its_fields():
     trial = js.Trial(*np.ones((3, 2)), manifold=np.eye(2), sector=np.array([True, False]))
-    with pytest.warns(UserWarning, match="leaves out"):
-        assert len(trial) == len(trial._fields) == 6 and js.Trial(*trial).manifold is None
-    for same in (trial._replace(target=1.0), jax.jit(lambda x: x)(trial), copy.deepcopy(trial)):
+    assert len(trial) == len(trial._fields) == 12
+    for same in (js.Trial(*trial), jax.jit(lambda x: x)(trial), copy.deepcopy(trial)):
         assert_array_equal(same.manifold, np.eye(2))
         assert same.sector.tolist() == [True, False]
     batch = ref.draws(js.scenarios.ula, 3, 5, **ONE)  # The line's manifold is not copied for each.
-    assert len(jax.tree.leaves(batch)) == 4 and batch.manifold.shape == (128, 8)
+    assert len(jax.tree.leaves(batch)) == 4 and js.Trial(*batch).manifold.shape == (128, 8)
     axes = js.Trial(0, 0, None, None, None, None)
     assert jax.vmap(lambda one: one.snapshots @ one.manifold.T, (axes,))(batch).shape == (5, 3, 128)
 

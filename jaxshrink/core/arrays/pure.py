@@ -31,7 +31,6 @@ from jaxshrink.core.types import Status
 from jaxshrink.plumbing.tracing import call_now
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_JIT_METHODS = "lower", "trace", "eval_shape", "clear_cache"
 # These arguments set the precision. Rounding any other, such as a steering vector, costs nothing.
 _DATA = "snapshots", "cells", "covariance", "estimate", "target", "plug_in", "trial"
 
@@ -70,7 +69,7 @@ def pure(
             call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
         return in_precision_of(call.arguments, lambda: run(*call.args, **call.kwargs))
 
-    return with_methods_of(jitted, cast(Function, entry))
+    return cast(Function, entry)
 
 
 def in_precision_of(given: dict[str, Any], compute: Callable[[], Any]) -> Any:
@@ -82,36 +81,6 @@ def in_precision_of(given: dict[str, Any], compute: Callable[[], Any]) -> Any:
         return compute()
     with working_in(True, "pass single-precision arrays to use the TPU"):
         return jax.tree.map(np.array, compute())
-
-
-def with_methods_of(jitted: Any, function: Function) -> Function:
-    """The function, with `lower` and the other methods of a `jitted` one."""
-    wrapper = functools.update_wrapper(_Jitted(function, jitted), function)
-    wrapper.__wrapped__ = inspect.unwrap(function)
-    return cast(Function, wrapper)
-
-
-class _Jitted:
-    """The methods are not in its `__dict__`, which `vmap` and `grad` copy onto what they return."""
-
-    __slots__ = "__dict__", "__weakref__", "_entry", "_jitted"
-
-    def __init__(self, entry: Callable[..., Any], jitted: Any) -> None:
-        self._entry, self._jitted = entry, jitted
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._entry(*args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _JIT_METHODS:
-            raise AttributeError(name)
-        return getattr(self._jitted, name)
-
-    def __reduce__(self) -> str:
-        return self.__qualname__  # As a function does, it goes to another process by its name.
-
-    def __repr__(self) -> str:
-        return f"<jitted {self.__module__}.{self.__qualname__}>"
 
 
 def plain_arguments(given: dict[str, Any], takes_mask: bool = False) -> dict[str, Any]:

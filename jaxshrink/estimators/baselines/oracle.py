@@ -18,7 +18,7 @@ from jaxshrink.tuning.criteria import inverse_sinr, true_loss
 
 def _admit(trial: Trial, mask: ArrayLike | None) -> tuple[Snapshots, Trial]:
     data, *_ = admit(trial.snapshots, mask, trial.steering, target=trial.target)
-    trial = Trial(*promote(data.rows, *trial[1:]))
+    trial = Trial(*promote(data.rows, *trial[1:6]))
     return data._replace(rows=trial.snapshots), trial
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshrink.core.arrays.pure import pure, with_methods_of
+from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.linalg import epsilon
 from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.problem import covariance_for_weights, distortionless, sample_covariance
@@ -92,7 +92,7 @@ def _learned(
 
 
 _of_ours, _of_user = (pure(_learned, idle=True, users_code=users) for users in (False, True))
-learned = with_methods_of(_of_ours, learned)
+learned.__wrapped__ = _learned  # type: ignore[attr-defined]  # As `pure` leaves it.
 
 # A user's model is traced at every call. The steps around it are jitted, so that they are not.
 _rebuilt = jax.jit(Eigen.estimate)

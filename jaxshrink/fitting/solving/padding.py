@@ -11,7 +11,6 @@ import numpy as np
 from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
-from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.rows.weights import Weights
@@ -41,9 +40,6 @@ class Fields(NamedTuple):
     trust: Any = None
     steering: Any = None
     share: Any = None
-
-
-allow_as_results(Fields, Curve)
 
 
 @dataclass(frozen=True)

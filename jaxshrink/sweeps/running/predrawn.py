@@ -33,14 +33,6 @@ _CPU_BATCHES = 32  # The trials that it estimates in one call.
 _KEPT_BYTES = 2**28  # Of drawn blocks, for the next method.
 
 
-jax.export.register_pytree_node_serialization(  # So that `_Drawing`'s trace can be kept.
-    Trial,
-    serialized_name="jaxshrink.Trial",
-    serialize_auxdata=lambda _: b"",
-    deserialize_auxdata=lambda _: None,
-)
-
-
 class SharedSizes(NamedTuple):
     """The `rows` of snapshots, `sensors` and manifold's `directions` that several scenes share."""
 
