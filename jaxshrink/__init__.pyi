@@ -20,6 +20,7 @@ from .estimators.s2cm import cv_cost as cv_cost
 from .estimators.s2cm import s2cm as s2cm
 from .estimators.s2cm import s2cm_ae as s2cm_ae
 from .estimators.s2cm import s2cm_cv as s2cm_cv
+from .estimators.space_time import stap_cv as stap_cv
 from .estimators.ste import ste as ste
 from .estimators.ste import ste_ae as ste_ae
 from .estimators.ste import ste_cv1 as ste_cv1

@@ -8,17 +8,21 @@ from jaxshrink.estimators.baselines.mldr import mldr
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
 from jaxshrink.estimators.baselines.reconstruction import gu_leshem
 from jaxshrink.estimators.baselines.smi import smi
+from jaxshrink.estimators.baselines.space_time import cmt, efa, jdl
 from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 
 __all__ = [
+    "cmt",
     "cwh",
     "dmr",
+    "efa",
     "eigenspace",
     "fixed_loading",
     "glc",
     "gu_leshem",
     "gull_mackay",
+    "jdl",
     "krylov",
     "ledoit_wolf",
     "mldr",
