@@ -141,7 +141,8 @@ def test_the_sweep_kernel_lowers(scenario, accelerator):
         ((_, batch, _),) = plan([spec], tuple(jax.devices()), 10**9)[0][0].parts
         items = np.zeros((batch.layout.batches, batch.layout.lanes), np.int32)
         calls = [entry.call for entry in spec.entries]
-        for job in (dispatch.estimating(batch, calls), dispatch.diagnosing(batch)):
+        auto = make_spec(scenario, 12, "auto", 8).entries[0].call
+        for job in (dispatch.estimating(batch, calls), dispatch.surveying(batch, auto)):
             kernel = programs.loop(programs.over_lanes(job.task, job.layout), job.layout)
             check_lowering(kernel, job.operands, items, np.int32(2))
 

@@ -8,11 +8,13 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
+from jaxshrink.core.looks import count_looks, each_look
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, Status
 from jaxshrink.estimators.blends import blend_models
@@ -33,7 +35,7 @@ class Source(Protocol):
     """Where problems come from, and what is kept of their estimates. It must be hashable."""
 
     def load(self, shared: Any, item: Any) -> Trial:
-        """One problem. Its steering may be (K, N), for looks that share the snapshots."""
+        """One problem. Its steering may be (G, N), for looks that share the snapshots."""
 
     def finish(self, shared: Any, item: Any, trial: Trial, estimates: list[Estimate]) -> Any:
         """A pytree of arrays (calls, ...), with the fields `status` and `steps`.
@@ -43,18 +45,20 @@ class Source(Protocol):
 
 
 class Batch(NamedTuple):
-    """Problems of one shape: problem i is `source.load(shared, take(i))`."""
+    """Problems of one shape: problem i is `source.load(shared, take(i))`, with so many `looks`."""
 
     source: Source
     shared: Any
     take: Callable[[np.ndarray], Any]
     layout: Layout
+    looks: int = 1
 
 
 class Piece(NamedTuple):
     """`results` (problems, methods, ...) for the problems `indices` and the calls at `places`.
 
-    For `auto`, `choice` is what ran, and `diagnosis` (problems,) is why.
+    For `auto`, `choice` is what ran, and `diagnosis` (problems,) is why. Where it keeps a signal at
+    some looks and not at others, `holds` (problems, looks) marks those that are this piece's.
     """
 
     indices: np.ndarray
@@ -62,6 +66,7 @@ class Piece(NamedTuple):
     results: Any
     choice: auto.Choice | None = None
     diagnosis: Diagnosis | None = None
+    holds: np.ndarray | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -75,17 +80,25 @@ class _Family:
     stacked: Call
     count: int = field(metadata={"static": True})
 
-    def run(self, trial: Trial) -> Estimate:
+    def run(self, trial: Trial, width: int) -> Estimate:
+        def of_one(call: Call) -> Estimate:
+            mends = call.method.mends and count_looks(trial)
+            seen = _mended(trial, call.options.get("persymmetric")) if mends else trial
+            return each_look(call.run, seen, width=width)
+
         if self.count > 1:
-            return lax.map(lambda call: _for_each_look(call, trial), self.stacked)
+            return lax.map(of_one, self.stacked)
         only = jax.tree.map(lambda values: values[0], self.stacked)
-        return jax.tree.map(lambda result: result[None], _for_each_look(only, trial))
+        return jax.tree.map(lambda result: result[None], of_one(only))
 
 
-def _for_each_look(call: Call, trial: Trial) -> Estimate:
-    if trial.steering.ndim == 1:
-        return call.run(trial)
-    return jax.vmap(lambda look: call.run(trial._replace(steering=look)))(trial.steering)
+def _mended(trial: Trial, persymmetric: bool | None = False) -> Trial:
+    """The same live channels for all the looks, which could not otherwise share any work."""
+    if not count_looks(trial):
+        return without_idle_channels(trial, persymmetric)
+    level = abs(trial.steering).max(0).astype(trial.steering.dtype)
+    mended = without_idle_channels(trial._replace(steering=level), persymmetric)
+    return mended._replace(steering=jnp.where(mended.snapshots.channels[None], trial.steering, 0))
 
 
 def _families(calls: Sequence[Call]) -> list[_Family]:
@@ -98,62 +111,61 @@ def _families(calls: Sequence[Call]) -> list[_Family]:
 
 @dataclass(frozen=True)
 class _Estimating:
+    """The runner lowers `looks`, the most that run side by side, if memory is short."""
+
     source: Source
     in_step: bool
+    looks: int
 
     def __call__(self, operands: tuple[Any, list[_Family]], item: Any) -> Any:
         shared, families = operands
         trial = self.source.load(shared, item)
         # `sequential_vmap` calls it twice. A new `jit` traces it once, and as it is now.
-        run: Any = jax.jit(partial(_run_all))
+        run: Any = jax.jit(partial(_run_all, self.looks))
         run = run if self.in_step else jax.custom_batching.sequential_vmap(run)
         return self.source.finish(shared, item, trial, run(families, trial))
 
 
-def _run_all(families: list[_Family], trial: Trial) -> list[Estimate]:
+def _run_all(width: int, families: list[_Family], trial: Trial) -> list[Estimate]:
     """Methods in one program share their decomposition, as do the looks of one problem."""
-    return [(_run_ours if one.stacked.is_ours else _Family.run)(one, trial) for one in families]
+    return [(_run_ours if x.stacked.is_ours else _Family.run)(x, trial, width) for x in families]
 
 
-_run_ours = jax.jit(_Family.run)  # Our code does not change, so its traces are kept.
-
-
-@dataclass(frozen=True)
-class _Diagnosing:
-    source: Source
-
-    def __call__(self, shared: Any, item: Any) -> Diagnosis:
-        trial = without_idle_channels(self.source.load(shared, item))
-        return diagnose(trial.snapshots, trial.target)
+_run_ours = jax.jit(_Family.run, static_argnums=2)  # Our code does not change, so traces are kept.
 
 
 @dataclass(frozen=True)
-class _Sighting:
+class _Surveying:
+    """The first pass of `auto`: the `Diagnosis`, and (looks,) where there is a signal to keep."""
+
     source: Source
+    diagnoses: bool
+    sights: bool
 
-    def __call__(self, shared: Any, item: Any) -> Any:
-        return holds_signal(*without_idle_channels(self.source.load(shared, item))[:2])
+    def __call__(self, shared: Any, item: Any) -> tuple[Diagnosis | None, Any]:
+        trial = _mended(self.source.load(shared, item))
+        found = diagnose(trial.snapshots, trial.target) if self.diagnoses else None
+        kept = self.sights and each_look(lambda one: holds_signal(*one[:2]), trial)
+        return found, jnp.atleast_1d(kept)
 
 
-def sighting(batch: Batch) -> Job:
-    return Job(_Sighting(batch.source), batch.shared, batch.take, batch.layout)
+def surveying(batch: Batch, call: Call) -> Job | None:
+    """The first pass, if the call needs one."""
+    asked = auto.waits_for_data(call), auto.looks_for_signal(call)
+    task = _Surveying(batch.source, *asked)
+    return Job(task, batch.shared, batch.take, batch.layout) if any(asked) else None
 
 
 def estimating(batch: Batch, calls: Sequence[Call]) -> Job:
-    task = _Estimating(batch.source, batch.layout.in_step)
+    task = _Estimating(batch.source, batch.layout.in_step, batch.looks)
     return Job(task, (batch.shared, _families(calls)), batch.take, batch.layout)
-
-
-def diagnosing(batch: Batch) -> Job:
-    return Job(_Diagnosing(batch.source), batch.shared, batch.take, batch.layout)
 
 
 def _groups(batch: Batch, calls: Sequence[Call]) -> list[list[int]]:
     """The places of the calls that share a program. One that dispatches by subset stands alone."""
     groups: dict[int | None, list[int]] = {}
     for place, call in enumerate(calls):
-        alone = auto.waits_for_data(call) or auto.looks_for_signal(call)
-        alone = alone or _runs_in_passes(batch, call)
+        alone = surveying(batch, call) or _runs_in_passes(batch, call)
         groups.setdefault(place if alone else None, []).append(place)
     return list(groups.values())
 
@@ -166,21 +178,15 @@ def _runs_in_passes(batch: Batch, call: Call) -> bool:
 def prepare(runner: Runner, batch: Batch, calls: Sequence[Call]) -> list[Future]:
     """Start to compile the programs that `estimate` is sure to need."""
     groups = [[calls[place] for place in places] for places in _groups(batch, calls)]
-    first = [runner.prepare(sighting(batch))] if any(map(auto.looks_for_signal, calls)) else []
-    return first + [
-        runner.prepare(
-            diagnosing(batch) if auto.waits_for_data(group[0]) else estimating(batch, group)
-        )
-        for group in groups
-    ]
+    return [runner.prepare(surveying(batch, x[0]) or estimating(batch, x)) for x in groups]
 
 
 def compile_all(runner: Runner, batch: Batch, call: Call, has_target: bool) -> None:
     """Compile every program that `call` could need on any data of this shape."""
     jobs = [estimating(batch, [call])]
-    if auto.waits_for_data(call):
+    if first := surveying(batch, call):
         choices = dict.fromkeys(auto.candidates(call, has_target).values())
-        jobs = [diagnosing(batch), *(estimating(batch, [auto.stand_in(call, c)]) for c in choices)]
+        jobs = [first, *(estimating(batch, [auto.stand_in(call, c)]) for c in choices)]
     layouts = dict.fromkeys([batch.layout, batch.layout.narrow()])
     jobs = [job._replace(layout=layout) for job in jobs for layout in layouts]
     for job in jobs:
@@ -192,39 +198,25 @@ def compile_all(runner: Runner, batch: Batch, call: Call, has_target: bool) -> N
 def estimate(
     runner: Runner, batch: Batch, calls: Sequence[Call], indices: np.ndarray, has_target: bool
 ) -> Iterator[Piece]:
-    """Run the calls on these problems. The pieces cover each problem and call exactly once."""
+    """Run the calls on these problems. The pieces cover each problem, call and look just once."""
     for places in _groups(batch, calls):
         group = [calls[place] for place in places]
-        kept = np.zeros(len(indices), bool)
-        if auto.looks_for_signal(group[0]):
-            kept = runner.run(sighting(batch), indices)
-        if kept.any():
-            keeping = [auto.keeping(group[0])]
-            yield from _estimate(runner, batch, keeping, places, indices[kept], has_target)
-        if not kept.all():
-            yield from _estimate(runner, batch, group, places, indices[~kept], has_target)
-
-
-def _estimate(
-    runner: Runner,
-    batch: Batch,
-    group: list[Call],
-    places: list[int],
-    indices: np.ndarray,
-    has_target: bool,
-) -> Iterator[Piece]:
-    if not auto.waits_for_data(group[0]):
-        yield from (Piece(at, places, got) for at, got in _settle(runner, batch, group, indices))
-        return
-    found = runner.run(diagnosing(batch), indices)
-    subsets = auto.sort_out(group[0], found, has_target)
-    for choice, positions in subsets.items():
-        runner.prepare(estimating(batch, [auto.stand_in(group[0], choice)]), len(positions))
-    for choice, positions in subsets.items():
-        chosen = [auto.stand_in(group[0], choice)]
-        for at, got in _settle(runner, batch, chosen, indices[positions]):
-            why = _rows(found, np.searchsorted(indices, at))
-            yield Piece(at, places, got, choice, why)
+        if (first := surveying(batch, call := group[0])) is None:
+            yield from (Piece(at, places, x) for at, x in _settle(runner, batch, group, indices))
+            continue
+        found, kept = runner.run(first, indices)
+        runs: list[tuple] = [(None, call, ~kept)] if found is None else []
+        for choice, rows in ({} if runs else auto.sort_out(call, found, has_target)).items():
+            chosen = np.isin(np.arange(len(indices)), rows)[:, None]
+            runs.append((choice, auto.stand_in(call, choice), chosen & ~kept))
+        runs = [run for run in [*runs, (None, auto.keeping(call), kept)] if run[-1].any()]
+        for _, stand_in, holds in runs:
+            runner.prepare(estimating(batch, [stand_in]), holds.any(1).sum())
+        for choice, stand_in, holds in runs:
+            for at, got in _settle(runner, batch, [stand_in], indices[holds.any(1)]):
+                yield Piece(
+                    at, places, got, choice, *_rows((found, holds), indices.searchsorted(at))
+                )
 
 
 def _settle(

@@ -32,48 +32,37 @@ class Job(NamedTuple):
     layout: Layout
 
 
-class Watcher:
-    """Hears how a run is going. It may raise to stop the run."""
-
-    def compiling(self, active: bool) -> None:
-        """Called with True each second during a wait, and then once with False."""
-
-    def ran(self, layout: Layout, indices: np.ndarray, results: Any) -> None:
-        """Called after each chunk."""
-
-
 class Runner:
     """Runs jobs within `budget` bytes of each device, and remembers which had to be narrowed.
 
     `seconds` is the time that its programs have run for, without compiling or fetching their items.
+    While it waits for the compiler it calls `compiling` with True each second, and then with False.
     A runner serves one call of the user's, since it reads each of their functions only once.
     """
 
-    def __init__(self, budget: int, watcher: Watcher | None = None) -> None:
-        self.budget, self.watcher = budget, watcher or Watcher()
-        self.seconds = 0.0
-        self._fitted: dict[tuple[Task, Layout], Layout] = {}
+    def __init__(self, budget: int, compiling: Callable[[bool], Any] = bool) -> None:
+        self.budget, self._compiling, self.seconds = budget, compiling, 0.0
+        self._narrowed: dict[tuple[Task, Layout], dict[str, Any]] = {}
         self._traced: dict[Any, Trace] = {}
 
     def prepare(self, job: Job, count: int | None = None) -> Future:
         """Start to compile a job's program, or the one that `count` problems would begin on."""
-        job = job if count is None else self._next_part(job, count)[0]
-        layout = self._fitted.get((job.task, job.layout), job.layout)
-        example = job.take(np.zeros(1, int))
-        return programs.compiled(job.task, layout, job.operands, example, self._traced)
+        task, operands, take, layout = self._fitted(
+            self._next_part(job, count)[0] if count else job
+        )
+        return programs.compiled(task, layout, operands, take(np.zeros(1, int)), self._traced)
 
     def await_program(self, job: Job) -> tuple[Program, Layout]:
         """A job's program and its layout, narrowed until the compiler says that it fits."""
         while True:
-            layout = self._fitted.get((job.task, job.layout), job.layout)
             try:
                 program = self._wait(self.prepare(job))
             except _DEVICE_ERRORS as error:  # A GPU's autotuner allocates too.
-                self._halve_for(error, job, layout)
+                self._halve_for(error, job)
                 continue
             if program.bytes <= self.budget:
-                return program, layout
-            self._shrink(job, layout, -(-program.bytes // self.budget))
+                return program, self._fitted(job).layout
+            self._shrink(job, -(-program.bytes // self.budget))
 
     def run(self, job: Job, indices: np.ndarray) -> Any:
         """The task's results for these problems, as NumPy arrays (len(indices), ...)."""
@@ -89,16 +78,18 @@ class Runner:
             try:
                 results, seconds = _call(program, layout, part, chunk)
             except _DEVICE_ERRORS as error:
-                self._halve_for(error, part, layout)
+                self._halve_for(error, part)
                 continue
             self.seconds += seconds
-            self.watcher.ran(layout, chunk, results)
             yield chunk, results
             indices = indices[len(chunk) :]
 
+    def _fitted(self, job: Job) -> Job:
+        return job._replace(**self._narrowed.get((job.task, job.layout), {}))
+
     def _next_part(self, job: Job, count: int) -> tuple[Job, int]:
         """Whole batches go to the wide program, and a small remainder to the narrow one."""
-        layout = self._fitted.get((job.task, job.layout), job.layout)
+        layout = self._fitted(job).layout
         rest = count % layout.width
         if layout.narrow() == layout or rest > _SMALL_SHARE * layout.width:
             return job, count
@@ -107,25 +98,29 @@ class Runner:
     def _wait(self, future: Future) -> Any:
         if not future.done():
             while not future.done():
-                self.watcher.compiling(True)
+                self._compiling(True)
                 wait([future], 1)
-            self.watcher.compiling(False)
+            self._compiling(False)
         return future.result()
 
-    def _halve_for(self, error: Exception, job: Job, layout: Layout) -> None:
+    def _halve_for(self, error: Exception, job: Job) -> None:
         if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
             raise error
-        self._shrink(job, layout, 2)
+        self._shrink(job, 2)
 
-    def _shrink(self, job: Job, layout: Layout, factor: int) -> None:
-        if layout.lanes == layout.batches == 1:
-            raise ValueError(
-                f"one problem does not fit in a device's memory, of which {self.budget / 1e6:,.0f} "
-                "MB may be used; use fewer snapshots or sensors, or raise memory_mb if it is set"
-            )
-        field = "lanes" if layout.lanes > 1 else "batches"
-        smaller: dict[str, Any] = {field: max(1, getattr(layout, field) // factor)}
-        self._fitted[job.task, job.layout] = replace(layout, **smaller)
+    def _shrink(self, job: Job, factor: int) -> None:
+        """Take fewer lanes; failing that, fewer of a task's looks; and then fewer batches."""
+        fitted = self._fitted(job)
+        parts: dict[str, Any] = {"task": fitted.task, "layout": fitted.layout}
+        for part, size in ("layout", "lanes"), ("task", "looks"), ("layout", "batches"):
+            if (now := getattr(parts[part], size, 1)) > 1:
+                parts[part] = replace(parts[part], **{size: max(1, now // factor)})
+                self._narrowed[job.task, job.layout] = parts
+                return
+        raise ValueError(
+            f"one problem does not fit in a device's memory, of which {self.budget / 1e6:,.0f} "
+            "MB may be used; use fewer snapshots or sensors, or raise memory_mb if it is set"
+        )
 
 
 def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> tuple[Any, float]:

@@ -21,7 +21,8 @@ _REQUIRED = {
     "scenario": 'a table [scenario] with kind = "ula"',
 }
 _KEYS = (*_REQUIRED, "metrics", "common_draws", "seed", "precision", "name", "memory_mb")
-_DETECTION_KEYS = "statistic", "pfa", "sinr_db", "swerling"
+_KEYS += ("stderr_db",)
+_DETECTION_KEYS = "statistic", "pfa", "sinr_db", "swerling", "pfa_stderr"
 _SHOWN = 40  # Rows of the summary that are worth printing.
 
 
@@ -92,7 +93,7 @@ def run(args: Namespace) -> None:
     results = sweep(**spec, out=args.out)
     if not hosts.leads():
         return
-    summary = results._summary(arrays=False).drop_vars(["trials", "mean_steps"])
+    summary = results._summary(arrays=False).drop_vars("mean_steps")
     table = summary.to_dataframe()[list(summary.data_vars)]
     if len(table) <= _SHOWN:
         print(table.to_string(float_format="{:.3f}".format))
@@ -117,7 +118,7 @@ def _run_detection(spec: dict[str, Any], out: Path) -> None:
         style.save(plot_detection(curves), written[-1])
     else:
         warn(f"no figure is drawn for {panels} points; draw some of them with js.plot_detection")
-    shown = ["threshold", "pfa_stderr", "required_sinr_db", "required_sinr_stderr_db"]
+    shown = ["trials", "threshold", "pfa_stderr", "required_sinr_db", "required_sinr_stderr_db"]
     shown += ["true_pfa"] * bool(curves.true_pfa.notnull().any())
     if len(table := thresholds.to_dataframe()[shown]) <= _SHOWN:
         print(table.to_string(float_format="{:.4g}".format))

@@ -30,23 +30,23 @@ from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
 
-# The most `_round_off` that a score can bear, and that weights can, times √N. Up to there, on lines
-# of 8 to 64 sensors, a loss is right to 0.1 dB, and the weights lose about 0.2 dB.
+# The most round-off in a `_quadratic` that a score can bear, and that weights can, times √N. Up to
+# there, on lines of 8 to 64 sensors, a loss is right to 0.1 dB, and weights lose about 0.2 dB.
 _IN_A_SCORE, _IN_WEIGHTS = 0.03, 0.6
 
 
-def _check(covariance: Array, **vectors: Array) -> None:
+def _check(covariance: Array, looks: tuple[int, ...] = (), **vectors: Array) -> None:
     if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1]:
         raise ValueError(f"covariance must have shape (N, N), not {covariance.shape}")
     for name, vector in vectors.items():
-        if vector.shape != covariance.shape[:1]:
-            raise ValueError(f"{name} must have shape {covariance.shape[:1]}, not {vector.shape}")
+        if vector.shape != (shape := (*looks, len(covariance))):
+            raise ValueError(f"{name} must have shape {shape}, not {vector.shape}")
 
 
-def _round_off(matrix: Array, vector: Array) -> Array:
-    """By what share of itself the rounding of M's entries can move vᴴMv."""
-    power = mm(vector.conj(), mm(matrix, vector)).real
-    return epsilon(matrix) * mm(abs2(vector), abs(jnp.diagonal(matrix))) / abs(power)
+def _quadratic(matrix: Array, vectors: Array) -> tuple[Array, Array]:
+    """vᴴMv for vectors (..., N), and by what share of itself the rounding of M can move it."""
+    power = (vectors.conj() * mm(vectors, matrix.T)).sum(-1).real
+    return power, epsilon(matrix) * mm(abs2(vectors), abs(jnp.diagonal(matrix))) / abs(power)
 
 
 @pure
@@ -68,7 +68,8 @@ def mvdr_weights(covariance: ArrayLike, steering: ArrayLike) -> Array:
     _check(matrix, steering=vector)
     matrix = rescale(matrix, peak(matrix))
     direction = solve(matrix, rescale(vector, peak(vector)))
-    lost = is_single(matrix) and _round_off(matrix, direction) > _IN_WEIGHTS / len(vector) ** 0.5
+    most = _IN_WEIGHTS / len(vector) ** 0.5
+    lost = is_single(matrix) and _quadratic(matrix, direction)[1] > most
     return distortionless(jnp.where(lost, jnp.nan, direction), vector)
 
 
@@ -78,13 +79,13 @@ def sinr_loss(
     """The output SINR as a share of the best possible: |wᴴs|² / (wᴴRw · sᴴR⁻¹s), in (0, 1].
 
     Args:
-        weights: (N,) w, at any scale.
+        weights: (N,) w, at any scale. For a `Trial` with G looks, (G, N).
         covariance: (N, N) the true covariance R of interference and noise. Or a `Trial`, which is
             scored as a sweep does: through its `factor`, `true_steering` and `best_sinr`.
         steering: (N,) the signal's true steering vector s. A `Trial` has its own.
 
     Returns:
-        The linear loss, a scalar. It is NaN if the noise in R is lost to rounding, as it is in
+        The linear loss, () or (G,). It is NaN if the noise in R is lost to rounding, as it is in
         single precision under interference of about 45 dB. A trial's factor holds twice as many dB.
 
     >>> round(float(js.sinr_loss(jnp.array([1.0, 0.0]), jnp.eye(2), jnp.ones(2))), 6)
@@ -106,7 +107,7 @@ def sinr_loss(
     loss = _sinr_loss(**given)
     if (
         not isinstance(loss, jax.core.Tracer)
-        and np.isnan(loss)
+        and np.isnan(loss).any()
         and np.isfinite(given["weights"]).all()
     ):
         warn(
@@ -124,7 +125,7 @@ def _sinr_loss(weights: ArrayLike, covariance: Any, steering: Any = None) -> Arr
         )
     trial = covariance if steering is None else Trial(None, steering, covariance)
     w, matrix, look, factor = promote(weights, trial.covariance, true_steering(trial), trial.factor)
-    _check(matrix, weights=w, steering=look)
+    _check(matrix, look.shape[:-1][:1], weights=w, steering=look)
     look = rescale(look, peak(look)) if trial.best_sinr is None else look
     return trial_loss(w, trial._replace(covariance=matrix, true_steering=look, factor=factor))
 
@@ -152,12 +153,14 @@ def nmse(estimate: ArrayLike, covariance: ArrayLike) -> Array:
 
 
 def true_steering(trial: Trial) -> Array:
-    return trial.steering if trial.true_steering is None else trial.true_steering
+    if trial.true_steering is None:
+        return trial.steering
+    return jnp.broadcast_to(trial.true_steering, jnp.shape(trial.steering))
 
 
 def true_factor(trial: Trial) -> Array:
     """An F with FᴴF = the trial's true covariance."""
-    _check(trial.covariance, steering=trial.steering)
+    _check(trial.covariance, trial.steering.shape[:-1], steering=trial.steering)
     if trial.factor is not None:
         return trial.factor
     scale = peak(trial.covariance)
@@ -165,22 +168,33 @@ def true_factor(trial: Trial) -> Array:
     return mm(adjoint(whitener(matrix)), matrix) * jnp.sqrt(scale)
 
 
+def noise_power(trial: Trial) -> Array:
+    """The trial's own, or else the least eigenvalue of its covariance."""
+    if trial.noise_power is not None:
+        return trial.noise_power
+    return (
+        decompose(rescale(true_factor(trial), _amplitude(trial))).values[0] * _amplitude(trial) ** 2
+    )
+
+
 def output_sinr(weights: Array, trial: Trial) -> Array:
-    """|wᴴs|² / wᴴRw against a trial's truth: the SINR of a signal of unit power."""
+    """|wᴴs|² / wᴴRw against a trial's truth: the SINR of a signal of unit power.
+
+    Here and below, a trial with G looks takes weights (G, N) and gives (G,).
+    """
     return _scaled_sinr(weights, trial) / _amplitude(trial) ** 2
 
 
-def optimal_sinr(trial: Trial, white: Array | None = None) -> Array:
+def optimal_sinr(trial: Trial) -> Array:
     """The `output_sinr` that counts as no loss: the trial's `best_sinr`, or else sᴴR⁻¹s."""
-    return _scaled_optimum(trial, white) / _amplitude(trial) ** 2
+    if trial.best_sinr is not None:
+        return trial.best_sinr
+    return _scaled_optimum(trial) / _amplitude(trial) ** 2
 
 
-def trial_loss(weights: Array, trial: Trial, white: Array | None = None) -> Array:
-    """The SINR loss, which is `output_sinr` over `optimal_sinr`.
-
-    `white` is the trial's `true_whitener`, if that is already known.
-    """
-    return _scaled_sinr(weights, trial) / _scaled_optimum(trial, white)
+def trial_loss(weights: Array, trial: Trial) -> Array:
+    """The SINR loss, which is `output_sinr` over `optimal_sinr`."""
+    return _scaled_sinr(weights, trial) / _scaled_optimum(trial)
 
 
 # The rest take R over its `_amplitude` squared, so that single precision holds at any scale.
@@ -192,33 +206,27 @@ def _amplitude(trial: Trial) -> Array:
 
 
 def _scaled_sinr(weights: Array, trial: Trial) -> Array:
-    weights = rescale(weights, peak(weights))
+    weights = rescale(weights, peak(weights, -1))
     if trial.factor is None:
-        matrix = rescale(trial.covariance, peak(trial.covariance))
-        power = mm(weights.conj(), mm(matrix, weights)).real
-        power = jnp.where(_round_off(matrix, weights) > _IN_A_SCORE, jnp.nan, power)
+        power, round_off = _quadratic(rescale(trial.covariance, peak(trial.covariance)), weights)
+        power = jnp.where(round_off > _IN_A_SCORE, jnp.nan, power)
     else:
-        power = abs2(mm(rescale(trial.factor, _amplitude(trial)), weights)).sum()
-    return abs2(mm(weights.conj(), true_steering(trial))) / power
+        power = abs2(mm(trial.factor, rescale(weights, _amplitude(trial)).T)).sum(0)
+    return abs2((weights.conj() * true_steering(trial)).sum(-1)) / power
 
 
-def _scaled_optimum(trial: Trial, white: Array | None) -> Array:
+def _scaled_optimum(trial: Trial) -> Array:
+    """sᴴR⁻¹s, as ‖Wᴴs‖² for a whitener W."""
     if trial.best_sinr is not None:
         return trial.best_sinr * _amplitude(trial) ** 2
-    white = true_whitener(trial) if white is None else white
-    image = mm(white, true_steering(trial))
     if trial.factor is not None:
-        return abs2(image).sum()
-    best, matrix = mm(adjoint(white), image), rescale(trial.covariance, peak(trial.covariance))
-    lost = _round_off(matrix, rescale(best, peak(best))) > _IN_A_SCORE
-    return jnp.where(lost, jnp.nan, abs2(image).sum())
-
-
-def true_whitener(trial: Trial) -> Array:
-    """A W with ‖Ws‖² = sᴴR⁻¹s for every s."""
-    if trial.factor is None:
-        return adjoint(whitener(rescale(trial.covariance, peak(trial.covariance))))
-    factor = rescale(trial.factor, _amplitude(trial))
-    _, values, vectors, _ = decompose(factor)
-    known = rescale(vectors, jnp.sqrt(values)[None, :])
-    return adjoint(loaded_whitener(factor, jnp.zeros_like(values[0]), known))
+        factor = rescale(trial.factor, _amplitude(trial))
+        _, values, vectors, _ = decompose(factor)
+        known = rescale(vectors, jnp.sqrt(values)[None, :])
+        white = loaded_whitener(factor, jnp.zeros_like(values[0]), known)
+        return abs2(mm(true_steering(trial), white.conj())).sum(-1)
+    white = whitener(matrix := rescale(trial.covariance, peak(trial.covariance)))
+    image = mm(true_steering(trial), white.conj())
+    best = mm(image, white.T)
+    lost = _quadratic(matrix, rescale(best, peak(best, -1)))[1] > _IN_A_SCORE
+    return jnp.where(lost, jnp.nan, abs2(image).sum(-1))

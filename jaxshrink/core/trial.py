@@ -26,7 +26,8 @@ class Trial(NamedTuple):
 
     Attributes:
         snapshots: (L, N) training data.
-        steering: (N,) the steering vector that the beamformer is given.
+        steering: (N,) the steering vector that the beamformer is given. Or (G, N) for G looks, and
+            then `true_steering`, `sector`, `signal_power` and `best_sinr` may have that axis too.
         covariance: (N, N) the true covariance of interference and noise.
         target: (N, N) the shrinkage target, or None for each method's default.
         true_steering: (N,) where the signal really is, or None if `steering` is right.
@@ -41,6 +42,7 @@ class Trial(NamedTuple):
             may be alike, as overlapping windows are, so standard errors count segments instead.
         cell_covariance: (N, N) that of the cell under test in detection, given the texture that
             was drawn for it, or None for `covariance`. It may differ from the training data's.
+        noise_power: () for the metric "snr_loss", or None for the least eigenvalue of `covariance`.
 
     >>> trial = js.Trial(snapshots, steering, covariance)
     >>> trial._replace(snapshots=snapshots[:10]).snapshots.shape
@@ -59,6 +61,7 @@ class Trial(NamedTuple):
     best_sinr: Any = None
     segment: Any = None
     cell_covariance: Any = None
+    noise_power: Any = None
 
     @property
     def has_manifold(self) -> bool:

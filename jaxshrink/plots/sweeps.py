@@ -1,6 +1,5 @@
 """A sweep's loss or metric, with a closer look at the methods near a reference."""
 
-import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from jaxshrink.plots import style
-from jaxshrink.plumbing.arguments import suggestion
 from jaxshrink.sweeps.asking.entries import setting
-from jaxshrink.sweeps.reading import words
+from jaxshrink.sweeps.reading import averages, words
 from jaxshrink.sweeps.reading.results import Results
 
 MAX_PANELS = 12
@@ -42,9 +40,10 @@ def plot_sweep(
 
     Args:
         results: from `js.sweep`, with at most 12 combinations of the parameters other than `x`.
-        x: the parameter or option on the horizontal axis. The default has the most values. Against
-            an option, a method without it is a level line.
-        y: "loss", or a metric's name. "sinr" is drawn beside "optimal_sinr", if that was stored.
+        x: the parameter or option on the horizontal axis. The default is "look", or else has the
+            most values. Against an option, a method without it is a level line.
+        y: "loss", or a metric's name. The optimum is drawn too for "snr_loss", and for "sinr" if
+            "optimal_sinr" was stored.
         reference: a method's label. The default is an oracle, if the sweep has one.
         ratio: what to call the SINR.
 
@@ -55,9 +54,14 @@ def plot_sweep(
     >>> len(js.plot_sweep(results, reference="oas").axes)
     2
     """
-    quantity, x = results._scalar_quantity(y), _chosen_axis(results, x)
-    others = [name for name in results._parameters if name != x]
-    columns = list(itertools.product(*(results.data[name].values.tolist() for name in others)))
+    # An option's coordinate has a prefix if the results use its name.
+    swept, options = [*results._options, *results._parameters], results._options.items()
+    x = results._axis(next((at for at, name in options if name == x and x not in swept), x), swept)
+    quantity, columns, optimum = (
+        results._scalar_quantity(y),
+        results._panels(x),
+        _optimum(results, y),
+    )
     if len(columns) > MAX_PANELS:
         raise ValueError(f"{len(columns)} panels is more than {MAX_PANELS}; plot from .summary()")
     lines, means = _lines(results, x), _with_error(quantity.mean, quantity.stderr)
@@ -68,18 +72,16 @@ def plot_sweep(
     layout = {"sharex": True, "height_ratios": [3, 2] if near else None}
     figure, grid = style.panels(2 if near else 1, len(columns), 5.0 if near else 3.4, **layout)
     legend = {}
-    for values, axes in zip(columns, grid.T, strict=True):
-        where = dict(zip(others, values, strict=True))
+    for where, axes in zip(columns, grid.T, strict=True):
         for place, line in enumerate(lines):
             look = style.look(line.name, place, oracle=line.labels[0] in results._oracles)
             legend[line.name] = _band(axes[0], means.sel(where), line.labels, x, look)
             if gaps is not None and line in near:
                 _band(axes[1], gaps.sel(where), line.labels, x, look)
-        if y == "sinr" and "optimal_sinr" in results.data:
-            optimum = _with_error(*results._quantity("optimal_sinr")[2:]).sel(where)
-            legend["Optimum"] = _band(axes[0], optimum, lines[0].labels, x, style.OPTIMUM)
-        title = ", ".join(words.with_value(*pair) for pair in where.items())
-        axes[0].set_title(style.plain(title), fontsize=10)
+        if optimum is not None:
+            best = optimum.sel(where)
+            legend["Optimum"] = _band(axes[0], best, lines[0].labels, x, style.OPTIMUM)
+        axes[0].set_title(style.plain(words.with_values(where.items())), fontsize=10)
         _label_axis(axes[-1], results, x)
         if near:
             axes[1].axhline(0, color="black", linestyle="--", linewidth=0.8)
@@ -91,15 +93,12 @@ def plot_sweep(
     return figure
 
 
-def _chosen_axis(results: Results, x: str | None) -> str:
-    """The coordinate for `x`. That of an option has a prefix if the results use its name."""
-    options = {name: coordinate for coordinate, name in results._options.items()}
-    swept = [*results._options, *results._parameters]
-    if x is None:
-        return max(reversed(swept), key=lambda name: results.data[name].to_series().nunique())
-    if x not in swept and x not in options:
-        raise ValueError(f"x: {x!r} was not swept; {suggestion(x, swept)}")
-    return x if x in swept else options[x]
+def _optimum(results: Results, y: str) -> xr.Dataset | None:
+    """What `y` would be without any loss, along `estimator` as a method's means are."""
+    if y != "snr_loss" and not (y == "sinr" and "optimal_sinr" in results.data):
+        return None
+    each = (results._trials(y) / results._trials("loss")).max("estimator")  # A failure has NaN.
+    return _with_error(*averages.average(each, True)).broadcast_like(results.data.estimator)
 
 
 def _lines(results: Results, x: str) -> list[_Series]:
@@ -161,7 +160,7 @@ def _band(axes: Axes, data: xr.Dataset, labels: list[str], x: str, look: dict[st
 
 
 def _label_axis(axes: Axes, results: Results, x: str) -> None:
-    axes.set_xlabel(style.plain(words.in_words(results._options.get(x, x))))
+    axes.set_xlabel(style.plain(results._in_words(x)))
     values = results.data[x].values
     if values.dtype.kind not in "iuf":
         return

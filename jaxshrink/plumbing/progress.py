@@ -36,7 +36,7 @@ class _Lines:
     def __init__(
         self, total: int, desc: str, unit: str, initial: int, note: str | None, delay: float
     ) -> None:
-        self._count, self._total, self._note, self._last = initial, total, note, ""
+        self._count, self.total, self._note, self._last = initial, total, note, ""
         self._format: dict[str, Any] = {"prefix": desc, "unit": unit, "initial": initial}
         self._has_noted = False
         self._began = time.monotonic()
@@ -64,7 +64,7 @@ class _Lines:
 
     def _write(self) -> None:
         now = time.monotonic()
-        figures = self._count, self._total, now - self._began
+        figures = self._count, self.total, now - self._began
         line = tqdm.format_meter(*figures, ncols=0, postfix=self._note, **self._format)
         if line != self._last:
             print(line, file=sys.stderr, flush=True)

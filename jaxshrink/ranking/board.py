@@ -22,7 +22,7 @@ from jaxshrink.ranking import measured, tables
 from jaxshrink.ranking import suite as simulated
 from jaxshrink.ranking.standings import standings
 from jaxshrink.ranking.suite import Scene
-from jaxshrink.sweeps.asking.spec import MAX_TRIALS, Spec, has_manifold, make_spec
+from jaxshrink.sweeps.asking.spec import MAX_TRIALS, Spec, make_spec
 from jaxshrink.sweeps.folder.manifest import ChangedError
 from jaxshrink.sweeps.reading import words
 from jaxshrink.sweeps.reading.results import Results
@@ -196,9 +196,8 @@ def _specs(
         )
         if len(spec.points()) > 1:
             raise ValueError(f"scenes: {name!r} has lists of values; give each its own scene")
-        geometry = has_manifold(spec)
         for entry in spec.entries:
-            if geometry or not entry.call.geometric:
+            if spec.examples[0].has_manifold or not entry.call.geometric:
                 count = min(most, max(_FEWEST_TRIALS, most // entry.call.method.slowness))
                 specs[entry.label, name] = dataclasses.replace(spec, entries=(entry,), trials=count)
     if not specs:

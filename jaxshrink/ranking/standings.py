@@ -25,7 +25,7 @@ def standings(
         ran = {
             row: cells[label, scene] for row, label in enumerate(labels) if (label, scene) in cells
         }
-        losses = {row: one._trials("loss")[0, 0].drop_vars("estimator") for row, one in ran.items()}
+        losses = {row: _losses(one) for row, one in ran.items()}
         rivals = [loss for row, loss in losses.items() if ranked[row]] or list(losses.values())
         most = max(map(len, rivals), default=0)
         # A method with fewer trials could lead by luck, so it is compared but never the reference.
@@ -37,7 +37,7 @@ def standings(
             with np.errstate(divide="ignore"):
                 loss_db = 10 * np.log10(own.values.mean())
             tied = ranked[row] and gap <= averages.TIE * np.nan_to_num(error)
-            failed = np.count_nonzero(ran[row].data.status.values > 0)
+            failed = (ran[row].data.status.values > 0).reshape(-1, len(own)).any(0).sum()
             figures = (
                 len(own),
                 loss_db,
@@ -58,3 +58,10 @@ def standings(
     variables = {name: (("estimator", "scene"), values) for name, values in table.items()}
     data = xr.Dataset(variables, {"estimator": list(labels), "scene": list(scenes)})
     return data.assign(rank=("estimator", rank)).sortby("rank")
+
+
+def _losses(results: Results) -> xr.DataArray:
+    """Each trial's, which with many looks is the mean of theirs."""
+    loss = results._trials("loss")
+    first = loss[(0,) * (loss.ndim - 1)].drop_vars("estimator")
+    return first.copy(data=loss.values.reshape(-1, len(first)).mean(0))

@@ -129,9 +129,8 @@ def stap(
     factor = jnp.concatenate([root.conj(), steady])
     manifold = LazyManifold(_manifold, (count, elements))
     cell = scaled(gram(root.conj()), gamma_texture(under_test, 1, texture_shape)[0]) + gram(steady)
-    trial = Trial(
-        data, steering, gram(factor), None, actual, factor, manifold=manifold, cell_covariance=cell
-    )
+    trial = Trial(data, steering, gram(factor), None, actual, factor, manifold=manifold)
+    trial = trial._replace(cell_covariance=cell, noise_power=sigma**2)
     if snr_db is None:
         return trial
     power = sigma**2 * 10 ** (snr_db / 10)

@@ -123,9 +123,8 @@ def plane_waves(
     sigma = jnp.sqrt(jnp.asarray(others.noise_power, float))
     factor = sigma * jnp.concatenate([paths.conj(), jnp.eye(len(positions))])
     power = None if signal.snr_db is None else sigma**2 * 10 ** (signal.snr_db / 10)
-    trial = Trial(
-        scaled(data, sigma), steering, gram(factor), None, actual, factor, signal_power=power
-    )
+    trial = Trial(scaled(data, sigma), steering, gram(factor), None, actual, factor)
+    trial = trial._replace(signal_power=power, noise_power=sigma**2)
     if others.texture_shape is None:
         return trial
     cell_texture = jnp.maximum(

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxshrink.core import beamforming
+from jaxshrink.core.linalg import abs2
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.methods.method import Call
@@ -34,12 +35,19 @@ def optimal_sinr(estimate: Estimate, trial: Trial) -> Array:
     return _signal_power(trial) * beamforming.optimal_sinr(trial)
 
 
+def snr_loss(estimate: Estimate, trial: Trial) -> Array:
+    """Ward's SINR loss: the output SINR over ‖s‖²/σ², the best SNR without any interference."""
+    snr = abs2(beamforming.true_steering(trial)).sum() / beamforming.noise_power(trial)
+    return beamforming.output_sinr(estimate.weights, trial) / snr
+
+
 def _signal_power(trial: Trial) -> Array | float:
     return 1.0 if trial.signal_power is None else trial.signal_power
 
 
-BUILT_IN = {"sinr": sinr, "optimal_sinr": optimal_sinr}
-_LABELS = {"sinr": "Output SINR", "optimal_sinr": "Optimal SINR"}
+RATIOS = {"sinr": sinr, "optimal_sinr": optimal_sinr, "snr_loss": snr_loss}
+"""The built-in metrics. They are ratios of powers, which are stored linear and shown in dB."""
+_LABELS = {"sinr": "Output SINR", "optimal_sinr": "Optimal SINR", "snr_loss": "SINR over SNR"}
 
 
 class Metric(NamedTuple):
@@ -63,7 +71,7 @@ class Metric(NamedTuple):
 
     @property
     def built_in(self) -> bool:
-        return self.internal or self.function in BUILT_IN.values()
+        return self.internal or self.function in RATIOS.values()
 
     @property
     def takes_key(self) -> bool:
@@ -77,7 +85,7 @@ class Metric(NamedTuple):
         described = {"name": self.name, "label": self.label, "shape": self.shape}
         return described | ({"internal": True} if self.internal else {})
 
-    def measure(self, estimate: Estimate, trial: Trial, key: Array) -> Array:
+    def measure(self, key: Array, trial: Trial, estimate: Estimate) -> Array:
         """(size,) the value, padded to `shape` and flattened."""
         value = self._value(estimate, trial, key)
         if self._holding(value.shape).shape != self.shape:
@@ -144,7 +152,7 @@ def metrics_of(metrics: Any, parameters: Iterable[str], find: Finder) -> tuple[M
     distinct("metrics", [metric.name for metric in checked], "drop one, or rename a function")
     taken = RESERVED | {*parameters, "sensors", "segment", "regret_db"}
     for metric in checked:
-        if metric.name in taken or (metric.name in BUILT_IN and not metric.built_in):
+        if metric.name in taken or (metric.name in RATIOS and not metric.built_in):
             raise ValueError(
                 f"metrics: the results use the name {metric.name!r} already; rename the function"
             )
@@ -155,6 +163,6 @@ def _metric(given: Any, find: Finder) -> Metric:
     fields = dict(given) if isinstance(given, Mapping) else {"name": given}
     if "name" not in fields or fields.keys() - {"name", "label"}:
         raise ValueError(f"metrics: a table needs a name and may have a label, unlike {given!r}")
-    name, function = find("metrics", fields["name"], BUILT_IN)
+    name, function = find("metrics", fields["name"], RATIOS)
     label = typed("metrics.label", fields["label"], str) if "label" in fields else _LABELS.get(name)
     return Metric(name, label, function)

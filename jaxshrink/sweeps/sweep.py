@@ -20,6 +20,7 @@ def sweep(
     methods: Function | Sequence[Function],
     *,
     trials: int,
+    stderr_db: float | None = None,
     parameters: Mapping[str, Any] | None = None,
     metrics: Function | Sequence[Function] = (),
     common_draws: bool = False,
@@ -40,6 +41,7 @@ def sweep(
 
     Args:
         scenario: "ula", "ring", "stap", or a function `(key, snapshots, **parameters) -> Trial`.
+            If its steering is (G, N), every method runs at each of the G looks.
         snapshots: the values of L.
         methods: each is a built-in method's name, or "all" for every one but the oracles; or a
             function `(snapshots (L, N), steering (N,), **options)` that returns weights (N,), a
@@ -47,12 +49,13 @@ def sweep(
             and perhaps a `label`. A list of an option's values is swept. A function gets the
             trial's `target` if it has that argument, and its `manifold` and `sector` if it
             requires the first.
-        trials: how many at each point.
+        trials: how many at each point, or with `stderr_db` the most.
+        stderr_db: stop each point once the loss of every method and look has this standard error.
+            A warning names the points that reach `trials` first.
         parameters: the scenario's arguments. A list is swept. Floats share one compilation.
-        metrics: what to store beside the loss. Each is "sinr" or "optimal_sinr"; or a function
-            `(estimate, trial)` that returns a real number or array, and gets a random `key` if it
-            has that argument; or a dict with either as its `name`, and a `label` for plots and
-            tables.
+        metrics: what to store beside the loss. Each is "sinr", "optimal_sinr" or "snr_loss"; or a
+            function `(estimate, trial)` that returns a real number or array, and gets a random
+            `key` if it has that argument; or a dict with either as its `name`, and a `label`.
         common_draws: use the same random numbers at every point, so that curves are smooth.
         seed: decides every draw.
         precision: "double" or "single", whatever JAX's own setting.
@@ -63,7 +66,8 @@ def sweep(
         progress: show how far it is.
 
     Returns:
-        The `Results`, whose arrays are (swept parameters..., snapshots, estimator, trial).
+        The `Results`, whose arrays are (swept parameters..., snapshots, estimator, trial), with
+        the axis `look` before `estimator` if the scene has many.
 
     >>> results = js.sweep("ula", 40, ["s2cm-cv"], trials=100, progress=False)
     >>> round(results.summary().loss_db.item())
@@ -71,7 +75,7 @@ def sweep(
     """
     with hosts.together():
         settings = parameters, seed, precision, name, metrics, common_draws
-        spec = make_spec(scenario, snapshots, methods, trials, *settings)
+        spec = make_spec(scenario, snapshots, methods, trials, *settings, stderr_db=stderr_db)
     with engine([spec], memory_mb) as running:
         results = running.run(0, None if out is None else Path(out), progress)
     return results

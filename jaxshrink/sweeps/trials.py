@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxshrink.core.beamforming import optimal_sinr, trial_loss, true_whitener
+from jaxshrink.batching.hoisting import hoist
+from jaxshrink.core.beamforming import noise_power, optimal_sinr, trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
+from jaxshrink.core.looks import each_look
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, finite_status
@@ -22,7 +24,7 @@ from jaxshrink.plumbing.user_code import tracing
 from jaxshrink.scenarios.draws import Padded, subkeys
 from jaxshrink.scenarios.from_data import FromData
 from jaxshrink.scenarios.table import SCENARIOS
-from jaxshrink.sweeps.metrics import Metric
+from jaxshrink.sweeps.metrics import RATIOS, Metric
 
 NOT_RUN = INDEPENDENT = -1
 _METRICS_STREAM = 2**31 - 1  # Folded into a trial's key. No scenario splits its key this far.
@@ -43,6 +45,11 @@ class Point(NamedTuple):
         return self.scenario in SCENARIOS.values()
 
     @property
+    def shape(self) -> tuple:
+        """All that shapes its program, apart from L."""
+        return self.static, *(value.shape for value in self.continuous.values())
+
+    @property
     def identity(self) -> tuple:
         """Equal for points with the same draws."""
         values = ((name, value.tobytes()) for name, value in self.continuous.items())
@@ -56,16 +63,16 @@ class Point(NamedTuple):
 
 
 class Shared(NamedTuple):
-    """What a point's trials have in common. `white` is their `true_whitener`, if they share one."""
+    """What a point's trials have in common. `fixed` is that of `Trials`, if it is found ahead."""
 
     key: Any
     inputs: tuple
     snapshots: Any
-    white: Any = None
+    fixed: Any = None
 
 
 class Outcome(NamedTuple):
-    """What is kept of each trial and method. `metrics` has one more axis, for all their numbers."""
+    """What is kept of each trial, method and look. `metrics` has one more axis, of numbers."""
 
     loss: Any
     rho: Any
@@ -113,33 +120,14 @@ def _briefly(point: Point, inputs: tuple, key: Array) -> Trial:
 
 def example(point: Point, concrete: bool = False) -> Trial:
     """The shapes of a point's trials, or one of them. This brings out a scenario's errors."""
-    drawn = partial(_briefly, point)
+    drawn, new_key = partial(_briefly, point), partial(jax.random.key, 0, impl="threefry2x32")
     if concrete:
-        return call_now(drawn, point.inputs, jax.random.key(0))
-    trial = Trace.now(drawn, point.inputs, _abstract_key()).shapes
+        return call_now(drawn, point.inputs, new_key())
+    trial = Trace.now(drawn, point.inputs, jax.eval_shape(new_key)).shapes
     if not point.pads:
         return trial
     shape = point.snapshots, trial.snapshots.shape[1]
     return trial._replace(snapshots=jax.ShapeDtypeStruct(shape, trial.snapshots.dtype))
-
-
-def has_one_truth(point: Point) -> bool:
-    """Whether the true covariance is the same in all of a point's trials, whatever their keys."""
-
-    def truth(inputs: tuple, key: Array) -> Array:
-        trial = _briefly(point, inputs, key)
-        return trial.covariance if trial.factor is None else trial.factor
-
-    keys = jax.ShapeDtypeStruct((2,), _abstract_key().dtype)
-    try:  # With `out_axes=None`, `vmap` refuses a result that depends on the key.
-        Trace.now(jax.vmap(truth, (None, 0), None), point.inputs, keys)
-    except ValueError:
-        return False
-    return True
-
-
-def _abstract_key() -> Any:
-    return jax.eval_shape(partial(jax.random.key, 0, impl="threefry2x32"))
 
 
 @dataclass(frozen=True)
@@ -167,36 +155,51 @@ class Trials:
     def take(trials: np.ndarray) -> np.ndarray:
         return trials.astype(np.int32)
 
+    def fixed(self, shared: Shared) -> dict[int, list[Array]]:
+        """All of the draw and its truth that no key changes, for each L that has its own draw."""
+        given, key = (shared.inputs, shared.snapshots), trial_key(shared.key, jnp.int32(0))
+        lengths = self.lengths[-1:] if self.pads else self.lengths
+        return {x: hoist(partial(self._draw, x, True), given, key)[0](given) for x in lengths}
+
+    def _draw(self, rows: int, with_truth: bool, given: tuple, key: Array) -> Trial:
+        inputs, count = given
+        padded = self.pads and len(self.lengths) > 1
+        trial = draw(inputs, self.static, Padded(rows, count) if padded else rows, key)
+        return self._with_truth(trial) if with_truth else trial
+
+    def _with_truth(self, trial: Trial) -> Trial:
+        """With what the scores of all the methods read."""
+        if any(metric.name == "snr_loss" for metric in self.metrics):
+            trial = trial._replace(noise_power=noise_power(trial))
+        return trial._replace(best_sinr=optimal_sinr(trial))
+
     def load(self, shared: Shared, item: Array) -> Trial:
-        point_key, inputs, count, _ = shared
+        point_key, inputs, count, fixed = shared
         key, rows = trial_key(point_key, item), self.lengths[-1]
 
-        def own(length: int) -> Trial:
+        def drawn(length: int) -> Trial:
+            function: Any = partial(self._draw, length, fixed is not None)
+            given = inputs, count
+            if fixed is not None:
+                function, given = hoist(function, given, key)[1], fixed[length]
             # A user's function may call LAPACK itself, which must not be batched on a CPU.
-            return serial_on_cpu(lambda x, key: draw(x, self.static, length, key))(inputs, key)
-
-        def own_padded(length: int) -> Trial:
-            trial = own(length)
-            return trial._replace(snapshots=jnp.pad(trial.snapshots, ((0, rows - length), (0, 0))))
+            trial = (function if self.pads else serial_on_cpu(function))(given, key)
+            spare = (0, rows - length), (0, 0)
+            return trial._replace(snapshots=jnp.pad(trial.snapshots, spare))
 
         if len(self.lengths) == 1:
-            return draw(inputs, self.static, rows, key) if self.pads else own(rows)
-        if self.pads:
-            trial = draw(inputs, self.static, Padded(rows, count), key)
-            snapshots = scaled(trial.snapshots, (jnp.arange(rows)[:, None] < count).astype(float))
-        else:
-            trial = self._at_length(count, own_padded)
-            snapshots = trial.snapshots
+            return drawn(rows)
+        trial = drawn(rows) if self.pads else self._at_length(count, drawn)
+        snapshots = scaled(trial.snapshots, (jnp.arange(rows)[:, None] < count).astype(float))
         return trial._replace(snapshots=Snapshots(snapshots, count))
 
     def finish(
         self, shared: Shared, item: Array, trial: Trial, estimates: list[Estimate]
     ) -> Outcome:
-        point_key, _, count, white = shared
         if not self.metrics:
-            return score(trial, estimates, white)
-        key = subkeys(trial_key(point_key, item), jnp.asarray(_METRICS_STREAM))
-        trial = trial._replace(best_sinr=optimal_sinr(trial, white))  # Once, for all the methods.
+            return score(trial, estimates)
+        key = subkeys(trial_key(shared.key, item), jnp.asarray(_METRICS_STREAM))
+        trial = self._with_truth(trial)
 
         def measured(length: int) -> Array:
             padded = isinstance(trial.snapshots, Snapshots)
@@ -204,7 +207,9 @@ class Trials:
             return serial_on_cpu(partial(_measure, self.metrics))(estimates, plain, key)
 
         ours = all(metric.built_in for metric in self.metrics)  # They never read the snapshots.
-        metrics = measured(self.lengths[-1]) if ours else self._at_length(count, measured)
+        metrics = (
+            measured(self.lengths[-1]) if ours else self._at_length(shared.snapshots, measured)
+        )
         return score(trial, estimates)._replace(metrics=metrics)
 
     def _at_length(self, count: Array, function: Callable[[int], Any]) -> Any:
@@ -213,22 +218,13 @@ class Trials:
         return lax.switch((jnp.array(self.lengths) < count).sum(), branches)
 
 
-@dataclass(frozen=True)
-class Whitening:
-    """The task that finds a point's `Shared.white`, from any one of its trials."""
-
-    source: Trials
-
-    def __call__(self, shared: Shared, item: Array) -> Array:
-        return true_whitener(self.source.load(shared, item))
-
-
-def score(trial: Trial, estimates: list[Estimate], white: Array | None = None) -> Outcome:
-    """The `Outcome` (calls,) without metrics. Each of the `estimates` has an axis of calls."""
+def score(trial: Trial, estimates: list[Estimate]) -> Outcome:
+    """The `Outcome` (calls, looks) without metrics. Each of the `estimates` holds some calls."""
     fields = ((e.weights, e.rho, e.steps, e.status) for e in estimates)
-    weights, rho, steps, status = map(jnp.concatenate, zip(*fields, strict=True))
-    loss = jax.vmap(trial_loss, (0, None, None))(weights, trial, white)
-    status = jax.vmap(finite_status)(loss, status).astype(jnp.int8)
+    weights, *others = map(jnp.concatenate, zip(*fields, strict=True))
+    loss = jax.vmap(trial_loss, (0, None))(weights, trial)
+    loss, rho, steps, status = (field.reshape(len(loss), -1) for field in (loss, *others))
+    status = jax.vmap(jax.vmap(finite_status))(loss, status).astype(jnp.int8)
     segment = jnp.full(loss.shape, INDEPENDENT if trial.segment is None else trial.segment, "i")
     return Outcome(loss, rho.astype(loss.dtype), steps.astype("i"), status, segment)
 
@@ -236,9 +232,13 @@ def score(trial: Trial, estimates: list[Estimate], white: Array | None = None) -
 def _measure(
     metrics: tuple[Metric, ...], estimates: list[Estimate], trial: Trial, key: Array
 ) -> Array:
-    """(calls, columns). All get the same key, so that methods are compared on the same draws."""
+    """(calls, looks, columns). All get the same key, so that they are compared on equal draws."""
 
     def of_one(estimate: Estimate) -> Array:
-        return jnp.concatenate([metric.measure(estimate, trial, key) for metric in metrics])
+        columns = [  # Any but a ratio may call LAPACK, so it takes the looks in turn.
+            each_look(partial(x.measure, key), trial, estimate, width=int(x.name not in RATIOS))
+            for x in metrics
+        ]
+        return jnp.atleast_2d(jnp.concatenate(columns, axis=-1))
 
     return jnp.concatenate([lax.map(of_one, family) for family in estimates])

@@ -1,4 +1,6 @@
-"""A true covariance that no trial draws is decomposed once for each point."""
+"""What no trial draws, such as a true covariance, is worked out once for each point."""
+
+import re
 
 import jax
 import numpy as np
@@ -13,10 +15,10 @@ TRUTH = np.diag([1.0, 2.0, 30.0]) + 0.5
 
 @pytest.fixture(autouse=True)
 def at_every_size(monkeypatch):
-    monkeypatch.setattr("jaxshrink.sweeps.running.planning._SENSORS_TO_WHITEN_APART", 1)
+    monkeypatch.setattr("jaxshrink.sweeps.running.planning._SENSORS_TO_HOIST", 1)
 
 
-def delay_and_sum(snapshots, steering):
+def delay_and_sum(snapshots, steering, mask):
     return steering
 
 
@@ -43,26 +45,15 @@ def own(key, snapshots, *, power: float = 1.0, drawn: bool = False):
     ],
 )
 def test_each_trial_is_scored_against_its_own_truth(scenario, parameters, shared, monkeypatch):
-    tasks, call = [], runner._call
+    texts, call = [], runner._call
 
     def noting(program, layout, job, indices):
-        tasks.append(type(job.task).__name__)
+        texts.append(program.call.as_text())
         return call(program, layout, job, indices)
 
     monkeypatch.setattr(runner, "_call", noting)
     settings = {"trials": 40, "parameters": parameters, "metrics": [by_hand], "progress": False}
-    data = js.sweep(scenario, 30, [delay_and_sum], **settings).data
+    data = js.sweep(scenario, [20, 30], [delay_and_sum], **settings).data
     assert_allclose(data.loss, data.by_hand, 1e-9)
-    assert tasks.count("Whitening") == 2 * shared
-
-
-def test_the_trials_program_has_no_decomposition_of_the_truth(monkeypatch):
-    texts, call = {}, runner._call
-
-    def noting(program, layout, job, indices):
-        texts[type(job.task).__name__] = program.call.as_text()
-        return call(program, layout, job, indices)
-
-    monkeypatch.setattr(runner, "_call", noting)
-    js.sweep("ula", 7, [delay_and_sum], trials=2, parameters={"sensors": 5}, progress=False)
-    assert "lapack" in texts["Whitening"] and "lapack" not in texts["_Estimating"]
+    assert len(np.unique(data.loss.round(9))) == (2 if scenario is own and shared else 160)
+    assert {bool(re.search("lapack_.(potrf|syevd|heevd)", text)) for text in texts} == {not shared}

@@ -106,7 +106,7 @@ class Padding(NamedTuple):
 
         manifold = problems[0].manifold
         layout = self._layout(total, covariance, 0 if manifold is None else len(manifold))
-        return Batch(_Given(covariance, record), None, take, layout)
+        return Batch(_Given(covariance, record), None, take, layout, self.looks)
 
     def example(self, problem: Problem) -> Trial:
         """The problem as its method will see it, at one look."""

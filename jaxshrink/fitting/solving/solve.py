@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxshrink.batching import dispatch
-from jaxshrink.batching.runner import Runner, Watcher
+from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.types import Curve, Status
 from jaxshrink.fitting.constraints import constrain
@@ -64,13 +64,9 @@ class Solution(NamedTuple):
     reason: np.ndarray
 
 
-class _BarWatcher(Watcher):
-    def __init__(self, bar: Any) -> None:
-        self.bar = bar
-
-    def compiling(self, active: bool) -> None:
-        self.bar.set_postfix_str("compiling" if active else "", refresh=False)
-        self.bar.update(0)
+def _show_compiling(bar: Any, active: bool) -> None:
+    bar.set_postfix_str("compiling" if active else "", refresh=False)
+    bar.update(0)
 
 
 def solve(
@@ -111,7 +107,7 @@ def _solve(
     total = sum(len(members) * padding.runs for (_, padding), members in groups.items())
     settings: Any = {"delay": _QUIET_SECONDS, "leave": False, "miniters": 0}
     with progress_bar(total, "fit", "problem", show=request.progress, **settings) as bar:
-        runner = Runner(memory_budget(local_devices()[:1]), _BarWatcher(bar))
+        runner = Runner(memory_budget(local_devices()[:1]), partial(_show_compiling, bar))
         for (floor, padding), members in groups.items():
             group: list[Any] = [problems[index] for index in members]
             batch = padding.batch(group, len(problems), request.covariance, request.record)

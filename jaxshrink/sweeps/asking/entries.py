@@ -3,7 +3,7 @@
 import hashlib
 import itertools
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -50,16 +50,14 @@ class Entry(NamedTuple):
         return {"label": self.label, "name": self.name, **self.options}
 
 
-def entries_of(
-    methods: Any, snapshots: int, find: Finder, example: Callable[[], Trial]
-) -> tuple[Entry, ...]:
+def entries_of(methods: Any, snapshots: int, find: Finder, example: Trial) -> tuple[Entry, ...]:
     """Check `methods`, for a scene with at least this many `snapshots` and an `example` trial."""
     given = listed("methods", methods)
     groups = [None if _is_all(one) else _expanded(one, snapshots, find, example) for one in given]
     named, entries = {entry.label for group in groups for entry in group or ()}, []
     for group in groups:
         if group is None:
-            able = [n for n in ALL if not METHODS[n].requires("manifold") or example().has_manifold]
+            able = [n for n in ALL if not METHODS[n].requires("manifold") or example.has_manifold]
             group = [
                 _expanded(name, snapshots, find, example)[0] for name in able if name not in named
             ]
@@ -72,9 +70,7 @@ def _is_all(given: Any) -> bool:
     return isinstance(given, str) and given == "all"
 
 
-def _expanded(
-    given: Any, snapshots: int, find: Finder, example: Callable[[], Trial]
-) -> list[Entry]:
+def _expanded(given: Any, snapshots: int, find: Finder, example: Trial) -> list[Entry]:
     options = dict(given) if isinstance(given, Mapping) else {"name": given}
     if "name" not in options:
         raise ValueError(f'methods: {given!r} has no name; add one such as name = "s2cm-cv"')
@@ -93,7 +89,7 @@ def _expanded(
             values,
             snapshots,
             prefix="methods.",
-            has_sector=lambda: example().sector is not None,
+            has_sector=lambda: example.sector is not None,
         )
         plain = {key: _plain(value) for key, value in chosen.options.items() if key != "model"}
         if "model" in values and not isinstance(chosen.options["model"], Model):

@@ -15,10 +15,11 @@ import scipy.linalg
 from jax import lax
 
 from jaxshrink.core.beamforming import true_steering
+from jaxshrink.core.looks import first_look
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import name_of
 from jaxshrink.plumbing.notices import warn
-from jaxshrink.plumbing.tracing import Trace
+from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.sweeps.trials import Point, draw, trial_key
 
 _POINTS = 4  # Of those that share a program, evenly spread.
@@ -52,22 +53,10 @@ def check_scene(
     if scene in _sound_scenes:
         return
 
-    def compiled(trace: Trace) -> Any:
-        return jax.jit(trace.__call__).lower(first.inputs, first.key).compile(_QUICKLY)
-
-    def drawn(function: Any, point: Point) -> Trial:
-        return jax.device_get(function(point.inputs, point.key))
-
-    # NumPy's generator runs while JAX traces, so its numbers are constants of the program.
-    program, again = compiled(trace), _drawing(first, count)
-    if again != trace and not _same(drawn(program, first), drawn(compiled(again), first)):
-        raise ValueError(
-            f"the scenario {name} gives other numbers each time for the same key, so it draws from "
-            "np.random or the like. JAX freezes those draws, and all trials would share them; "
-            "draw with jax.random from the key, or give NumPy a fixed seed for what should not vary"
-        )
+    refuse_frozen_draws(trace, lambda: _drawing(first, count), [f"the scenario {name}"])
+    program = jax.jit(trace.__call__).lower(first.inputs, first.key).compile(_QUICKLY)
     chosen = [points[at] for at in np.unique(np.linspace(0, len(points) - 1, _POINTS).astype(int))]
-    batches = [drawn(program, point) for point in chosen]
+    batches = [jax.device_get(program(point.inputs, point.key)) for point in chosen]
     if varies and all(map(_all_alike, batches)):
         raise ValueError(
             f"the scenario {name} gives the same trial for every key, so the standard errors would "
@@ -96,17 +85,12 @@ def _drawing(point: Point, count: int) -> Trace:
     def trials(inputs: tuple, point_key: Any) -> Trial:
         def one(index: Any) -> Trial:
             trial = draw(inputs, point.static, point.snapshots, trial_key(point_key, index))
-            return trial._replace(manifold=None, sector=None)
+            return first_look(trial)._replace(manifold=None, sector=None)
 
         with jax.default_matmul_precision("highest"):
             return lax.map(one, jnp.arange(count))
 
     return Trace.now(trials, point.inputs, point.key)
-
-
-def _same(first: Trial, second: Trial) -> bool:
-    pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return all(np.allclose(a, b, rtol=1e-3, atol=0, equal_nan=True) for a, b in pairs)
 
 
 def _all_alike(batch: Trial) -> bool:

@@ -6,13 +6,16 @@ import itertools
 import json
 import math
 import typing
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxshrink.core.looks import count_looks, first_look
 from jaxshrink.core.precision import double_precision
+from jaxshrink.core.rows.snapshots import check_shapes
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import (
     distinct,
@@ -32,6 +35,7 @@ from jaxshrink.sweeps.trials import Point, example
 
 MAX_TRIALS, MAX_SNAPSHOTS, MAX_SENSORS, MAX_POINTS = 10**9, 10**7, 4096, 10**4
 _MAX_COUNT = 10**5  # For a built-in scenario's other whole numbers.
+_LOOK_PARAMETERS = "dopplers", "look_deg"  # In our scenes, a list of these has one for each look.
 _PRECISIONS = {
     "double": "double",
     "single": "single",
@@ -42,7 +46,15 @@ _PRECISIONS = {
 
 @dataclass(frozen=True)
 class Spec:
-    """A checked sweep. `axes` holds each parameter's values, with `snapshots` last."""
+    """A checked sweep.
+
+    Attributes:
+        axes: each parameter's values, with `snapshots` last.
+        until: the errors at which a point stops before `trials`, by their names.
+        examples: for each point, the shapes of its trials at one look. Points that must share
+            those have the same object.
+        looks: for each point, its G, or 0 if its steering is (N,).
+    """
 
     name: str
     seed: int
@@ -53,6 +65,9 @@ class Spec:
     entries: tuple[Entry, ...] = ()
     metrics: tuple[Metric, ...] = ()
     common_draws: bool = False
+    until: dict[str, float] = field(default_factory=dict)
+    examples: tuple[Trial, ...] = ()
+    looks: tuple[int, ...] = ()
 
     def is_ours(self, entry: Entry) -> bool:
         """Whether this method's numbers follow from the package and the description alone."""
@@ -63,6 +78,13 @@ class Spec:
     def custom(self) -> bool:
         """Whether it runs a function or a model that its description cannot pin down."""
         return not all(map(self.is_ours, self.entries))
+
+    @property
+    def likely_trials(self) -> int:
+        """A guess at a point's trials, which decides only how they are batched and padded."""
+        return int(
+            min([self.trials, *(max(error, 1e-6) ** -2 + 100 for error in self.until.values())])
+        )
 
     @property
     def columns(self) -> int:
@@ -76,6 +98,7 @@ class Spec:
 
     def describe(self) -> dict[str, Any]:
         """The spec as plain JSON values."""
+        naming = (name for name in _LOOK_PARAMETERS if name in self.axes and is_ours(self.scenario))
         described = {
             "name": self.name,
             "seed": self.seed,
@@ -83,6 +106,9 @@ class Spec:
             "precision": self.precision,
             "scenario": name_of(self.scenario),
             "common_draws": self.common_draws,
+            "until": self.until,
+            "looks": max(self.looks),
+            "look_parameter": next(naming, None) if any(self.looks) else None,
             "axes": list(self.axes.items()),
             "methods": [entry.describe() for entry in self.entries],
             "metrics": [metric.describe() for metric in self.metrics],
@@ -117,8 +143,9 @@ def make_spec(
     metrics: Any = (),
     common_draws: Any = False,
     find: Finder | None = None,
+    **until: Any,
 ) -> Spec:
-    """Check the arguments of `js.sweep`."""
+    """Check the arguments of `js.sweep`. `until` are those such as `stderr_db`."""
     find = find or Finder()
     function = find("scenario.kind", scenario, SCENARIOS)[1]
     if not isinstance(parameters, Mapping | None):
@@ -139,41 +166,34 @@ def make_spec(
         axes,
         metrics=metrics_of(metrics, axes, find),
         common_draws=typed("common_draws", common_draws, bool),
+        until={key: _positive(key, error) for key, error in until.items() if error is not None},
     )
-    entries = entries_of(methods, min(lengths), find, lambda: _first_example(scene))
-    return _with_shapes(replace(scene, entries=entries))
+    with double_precision(scene.precision == "double"):
+        points = scene.points()
+        kinds = {(point.snapshots, point.shape): point for point in points}
+        found = {kind: _checked_example(point) for kind, point in kinds.items()}
+        examples, looks = zip(*(found[x.snapshots, x.shape] for x in points), strict=True)
+        if any(looks) and "look" in {*axes, *(metric.name for metric in scene.metrics)}:
+            raise ValueError("the results of many looks use the name 'look'; rename yours")
+        entries = entries_of(methods, min(lengths), find, examples[0])
+        # The folder and the programs need the shapes of the user's metrics first.
+        drawn, calls = [trial for trial, _ in found.values()], [entry.call for entry in entries]
+        shaped = tuple(m if m.built_in else m.shaped_for(drawn, calls) for m in scene.metrics)
+    return replace(scene, entries=entries, metrics=shaped, examples=examples, looks=looks)
 
 
-def examples(spec: Spec) -> list[Trial]:
-    """The shapes of each point's trials. Points that must share them get the same object."""
-
-    def kind(point: Point) -> tuple:
-        return point.snapshots, point.static, *(x.shape for x in point.continuous.values())
-
-    points = spec.points()
-    with double_precision(spec.precision == "double"):
-        found = {key: example(point) for key, point in {kind(x): x for x in points}.items()}
-    return [found[kind(point)] for point in points]
+def _positive(key: str, value: Any) -> float:
+    if (number := typed(key, value, float)) <= 0:
+        raise ValueError(f"{key} must be positive, not {value}")
+    return number
 
 
-def _with_shapes(spec: Spec) -> Spec:
-    """Find the shapes of the user's metrics, which the folder and the programs need first."""
-    if all(metric.built_in for metric in spec.metrics):
-        return spec
-    trials = list({id(trial): trial for trial in examples(spec)}.values())
-    calls = [entry.call for entry in spec.entries]
-    with double_precision(spec.precision == "double"):
-        shaped = (m if m.built_in else m.shaped_for(trials, calls) for m in spec.metrics)
-        return replace(spec, metrics=tuple(shaped))
-
-
-def has_manifold(spec: Spec) -> bool:
-    return _first_example(spec).has_manifold
-
-
-def _first_example(spec: Spec) -> Trial:
-    with double_precision(spec.precision == "double"):
-        return example(spec.points()[0])
+def _checked_example(point: Point) -> tuple[Trial, int]:
+    trial = jax.eval_shape(first_look, whole_trial := example(point))
+    matrices = {name: getattr(trial, name) for name in ("covariance", "target", "cell_covariance")}
+    check_shapes(trial.snapshots, trial.steering, **matrices)
+    whole("sensors", len(trial.steering), 1, MAX_SENSORS)
+    return trial, count_looks(whole_trial)
 
 
 def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
@@ -184,25 +204,29 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
     if name in RESERVED:
         raise ValueError(f"{key}: {name} names a result or a top-level key; move or rename it")
     if name not in known and len(known) == len(declared):
-        general = name in ("seed", "precision", "name", "memory_mb", "metrics", "common_draws")
-        fix = "move it above [scenario]" if general else suggestion(name, known)
+        general = "seed", "precision", "name", "memory_mb", "metrics", "common_draws"
+        fix = "move it above [scenario]" if name in general else suggestion(name, known)
         raise ValueError(f"{key}: {name_of(scenario)} has no such key; {fix}")
     hint, default = (known[name].annotation, known[name].default) if name in known else (None, None)
-    if isinstance(default, tuple):  # A list is one value here, and a list of lists is a sweep.
-        rows = given if is_list(given) and len(given) and is_list(given[0]) else [given]
-        rows = [row if is_list(row) and not len(row) else listed(key, row) for row in rows]
-        return distinct(key, [tuple(typed(key, x, float) for x in row) for row in rows])
-    values = listed(key, given)
-    hints = [*typing.get_args(hint), hint, *map(type, values), type(default)]
-    if scenario not in SCENARIOS.values() and float in hints:
-        kind: type = float
-    else:
-        kind = next((h for h in hints if h in (bool, int, float, str)), float)
-    values = [typed(key, value, kind) for value in values]
-    if scenario in SCENARIOS.values():
-        for value in values:
-            if kind is int:
-                whole(key, value, 1, MAX_SENSORS if name == "sensors" else _MAX_COUNT)
-            elif (name in POSITIVE and value <= 0) or (name in NOT_NEGATIVE and value < 0):
-                raise ValueError(f"{key} must be positive, not {value}")
-    return distinct(key, values)
+    ours, hints = scenario in SCENARIOS.values(), [*typing.get_args(hint), hint]
+    values = listed(key, given) if not isinstance(default, tuple) else [given]
+    if isinstance(default, tuple) and is_list(given) and len(given) and is_list(given[0]):
+        values = list(given)  # A list is one value here, and a list of lists is a sweep.
+    hints += [*map(type, values), type(default)]
+    kind = next((h for h in hints if h in (bool, int, float, str)), float)
+    kind = float if float in hints and not ours else kind
+
+    def checked(value: Any) -> Any:
+        if isinstance(default, tuple) or (
+            is_list(value) and (Sequence[float] in hints or not ours)
+        ):
+            row = value if is_list(value) and not len(value) else listed(key, value)
+            return tuple(typed(key, x, float) for x in row)
+        if ours and kind is int:
+            return whole(key, value, 1, MAX_SENSORS if name == "sensors" else _MAX_COUNT)
+        value = typed(key, value, kind)
+        if ours and (name in POSITIVE or (name in NOT_NEGATIVE and value)):
+            _positive(key, value)
+        return value
+
+    return distinct(key, list(map(checked, values)))

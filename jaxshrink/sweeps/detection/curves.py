@@ -7,6 +7,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,8 +20,7 @@ from jaxshrink.methods.auto import looks_for_signal
 from jaxshrink.methods.table import METHODS
 from jaxshrink.plumbing.arguments import distinct, is_list, listed, pick, typed
 from jaxshrink.plumbing.user_code import Finder
-from jaxshrink.sweeps.asking.entries import Entry
-from jaxshrink.sweeps.asking.spec import Spec, examples, make_spec
+from jaxshrink.sweeps.asking.spec import Spec, make_spec
 from jaxshrink.sweeps.detection import reading, records
 from jaxshrink.sweeps.detection.operating import MOST_SINR_DB
 from jaxshrink.sweeps.detection.reading import Question
@@ -37,6 +37,8 @@ def sweep_detection(
     statistic: str = "anmf",
     pfa: float | Sequence[float] = 1e-4,
     trials: int,
+    pfa_stderr: float | None = None,
+    stderr_db: float | None = None,
     sinr_db: float | Sequence[float] | None = None,
     swerling: int = 0,
     parameters: Mapping[str, Any] | None = None,
@@ -63,7 +65,10 @@ def sweep_detection(
             The detector `js.p_values` is the method "p-values", with its option `heavy_tails`.
         statistic: "amf", "kelly" or "anmf", as in `js.alarm_probability`. "p-values" ignores it.
         pfa: the probability of a false alarm. A list of them becomes an axis.
-        trials: how many training sets at each point.
+        trials: how many training sets at each point, or with `pfa_stderr` the most.
+        pfa_stderr: stop each point once every method's rate has this relative error, at each `pfa`
+            and look. A warning names the points that reach `trials` first.
+        stderr_db: the same for the loss, as in `js.sweep`.
         sinr_db: the optimal beamformer's output SINRs at which to give Pd, which are the target's
             power times sᴴR⁻¹s. The default spans the rise of the curves.
         swerling: 0 for a steady target, or 1 for a Rayleigh one.
@@ -78,8 +83,8 @@ def sweep_detection(
         progress: show how far it is.
 
     Returns:
-        An `xarray.Dataset` of shape (swept parameters..., snapshots, estimator), which holds the
-        sweep's summary and these:
+        An `xarray.Dataset` of shape (swept parameters..., snapshots, estimator), and with any
+        `look` before `estimator`. It holds the sweep's summary and these:
 
         - `threshold` and `threshold_stderr`. That of "p-values" is the p below which it alarms.
         - `pfa_stderr`, the relative error of the rate there, and `effective_trials`.
@@ -95,13 +100,15 @@ def sweep_detection(
     with hosts.together():
         question = _checked(statistic, pfa, sinr_db, swerling)
         settings = parameters, seed, precision, name, metrics, common_draws
-        spec = make_spec(scenario, snapshots, methods, trials, *settings, _FinderWithPValues())
-        drawn = examples(spec)
-        spec = _with_records(spec, drawn)
+        until = {"pfa_stderr": pfa_stderr, "stderr_db": stderr_db}
+        spec = make_spec(
+            scenario, snapshots, methods, trials, *settings, _FinderWithPValues(), **until
+        )
+        spec = _with_records(spec)
     with engine([spec], memory_mb) as running:
-        results = running.run(0, None if out is None else Path(out), progress)
-    labels = [entry.label for entry in spec.entries if _is_p_values(entry)]
-    return reading.read_curves(results, question, labels, [one.snapshots.shape for one in drawn])
+        folder = None if out is None else Path(out)
+        results = running.run(0, folder, progress, pfa_stderr=partial(question.error, spec))
+    return reading.read_curves(results, question, spec)
 
 
 def _checked(statistic: Any, pfa: Any, sinr_db: Any, swerling: Any) -> Question:
@@ -129,20 +136,16 @@ class _FinderWithPValues(Finder):
         return super().__call__(key, given, METHODS | {"p-values": records.P_VALUES})
 
 
-def _is_p_values(entry: Entry) -> bool:
-    return entry.call.method is records.P_VALUES
-
-
-def _with_records(spec: Spec, trials: list[Trial]) -> Spec:
-    """The sweep that also stores each trial's record, for `trials` of these shapes."""
-    entries = []
-    for trial in trials:
+def _with_records(spec: Spec) -> Spec:
+    """The sweep that also stores each trial's record, as its last metric."""
+    entries, p_values = [], [x for x in spec.entries if x.call.method is records.P_VALUES]
+    for trial in spec.examples:
         check_has_law(trial)
+    if any("min_white_noise_gain_db" in entry.options for entry in p_values):
+        raise ValueError("the method p-values takes no min_white_noise_gain_db")
     if taken := {*spec.axes, *(m.name for m in spec.metrics)} & {*reading.NAMES, records.NAME}:
         raise ValueError(f"the curves use the name {min(taken)!r} already; rename yours")
     for entry in spec.entries:
-        if _is_p_values(entry) and "min_white_noise_gain_db" in entry.options:
-            raise ValueError("the method p-values takes no min_white_noise_gain_db")
         if not entry.call.method.native:
             method = replace(entry.call.method, needs_covariance=True)
             entry = entry._replace(call=replace(entry.call, method=method))
@@ -150,6 +153,6 @@ def _with_records(spec: Spec, trials: list[Trial]) -> Spec:
             fixed = tuple(pair for pair in entry.call.fixed if pair[0] != "signal")
             entry = entry._replace(call=replace(entry.call, fixed=fixed))
         entries.append(entry)
-    sensors = max(trial.snapshots.shape[-1] for trial in trials)
-    record = records.record_metric(sensors, any(map(_is_p_values, entries)))
+    sensors = max(trial.snapshots.shape[-1] for trial in spec.examples)
+    record = records.record_metric(sensors, bool(p_values))
     return replace(spec, entries=tuple(entries), metrics=(*spec.metrics, record))

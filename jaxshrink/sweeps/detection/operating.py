@@ -6,7 +6,6 @@ error of Pd is its own chance of detection, less what its false alarms cost all 
 
 import functools
 import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,18 +41,7 @@ class OperatingPoint:
 
     @classmethod
     def find(cls, chances: Chances, pfa: float, swerling: int) -> "OperatingPoint | None":
-        """None if no threshold gives this rate, as when no trial is usable."""
-
-        @functools.cache
-        def excess(level: float) -> float:
-            # In ln(−ln Pfa) the curve is nearly straight, which Brent's method repays.
-            rate = np.clip(chances.false_alarms(level).mean(), 1e-300, 1 - 1e-16)
-            return np.log(np.log(rate) / np.log(pfa))
-
-        if (ends := _bracket(excess)) is None:
-            return None
-        level = brentq(excess, *ends, xtol=1e-7)
-        return cls(chances, level, swerling) if abs(excess(level)) < 1e-2 else None
+        return None if (level := level_for(chances, pfa)) is None else cls(chances, level, swerling)
 
     def pd(self, sinr_db: float) -> Measured:
         looser, found, stricter = (one(10 ** (sinr_db / 10)) for one in self._detections)
@@ -80,11 +68,21 @@ class OperatingPoint:
         return Measured(needed, error)
 
 
-def _bracket(rising: Callable[[float], float]) -> tuple[float, float] | None:
-    """Two levels between which `rising` passes zero."""
-    side, near, far = (1 if rising(0) < 0 else -1), 0, 1
-    while side * rising(side * far) < 0:
+def level_for(chances: Chances, pfa: float) -> float | None:
+    """That of the threshold which gives this rate, or None if none does."""
+
+    @functools.cache
+    def excess(level: float) -> float:
+        # In ln(−ln Pfa) the curve is nearly straight, which Brent's method repays.
+        rate = np.clip(chances.false_alarms(level).mean(), 1e-300, 1 - 1e-16)
+        return np.log(np.log(rate) / np.log(pfa))
+
+    if not chances.usable.any():
+        return None
+    side, near, far = (1 if excess(0) < 0 else -1), 0, 1
+    while side * excess(side * far) < 0:
         if far >= _MOST_LEVEL:
             return None
         near, far = far, 2 * far
-    return side * near, side * far
+    level = brentq(excess, side * near, side * far, xtol=1e-7)
+    return level if abs(excess(level)) < 1e-2 else None

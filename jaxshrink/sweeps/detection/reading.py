@@ -9,25 +9,22 @@ import numpy as np
 import xarray as xr
 
 from jaxshrink.plumbing.notices import warn
+from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.detection import records
 from jaxshrink.sweeps.detection.chances import Chances, PValueChances, StatisticChances
-from jaxshrink.sweeps.detection.operating import OperatingPoint
+from jaxshrink.sweeps.detection.operating import OperatingPoint, level_for
 from jaxshrink.sweeps.detection.rates import GOOD_ERROR, Rate
 from jaxshrink.sweeps.reading import words
 from jaxshrink.sweeps.reading.results import Results
+from jaxshrink.sweeps.trials import NOT_RUN, Outcome
 
 FIGURES = ["threshold", "threshold_stderr", "pfa_stderr", "effective_trials", "required_sinr_db"]
 FIGURES += ["required_sinr_stderr_db", "true_pfa", "true_pfa_stderr", "singular"]
 NAMES = {*FIGURES, "pd", "pd_stderr", "pfa", "sinr_db", "statistic", "swerling", "oracle"}
 """What the curves add to the names of a sweep's summary."""
 
-_NAMED = 3  # A warning lists so many curves.
 # The default SINRs. They reach this far past the most that a method needs, within the second range.
 _USUAL_DB, _WIDEST_DB, _STEP_DB, _MARGIN_DB = (0, 25), (-20, 60), 0.5, 10
-
-
-Sizes = list[tuple[int, ...]]
-"""The (L, N) of each point's snapshots."""
 
 
 class Question(NamedTuple):
@@ -37,6 +34,28 @@ class Question(NamedTuple):
     pfa: float | list[float]
     sinr_db: list[float] | None
     swerling: int
+
+    @property
+    def rates(self) -> list[float]:
+        return np.atleast_1d(self.pfa).tolist()
+
+    def chances(self, spec: Spec, point: int, place: int, stored: np.ndarray) -> Chances:
+        """Those of the method at this `place`, from its records (trial, numbers)."""
+        if spec.entries[place].call.method is records.P_VALUES:
+            return PValueChances(stored)
+        snapshots, sensors = spec.examples[point].snapshots.shape
+        return StatisticChances(stored, sensors, snapshots, self.statistic)
+
+    def error(self, spec: Spec, point: int, trials: Outcome) -> float:
+        """The largest `pfa_stderr` of a point, which is infinite while one of them is rough."""
+        worst, stored = 0.0, trials.metrics[..., -spec.metrics[-1].size :].swapaxes(1, 2)
+        for pfa, (place, look) in itertools.product(self.rates, np.ndindex(stored.shape[:2])):
+            chances = self.chances(spec, point, place, stored[place, look])
+            if (level := level_for(chances, pfa)) is not None:
+                if (rate := Rate.of(chances.false_alarms(level))).is_rough:
+                    return np.inf
+                worst = max(worst, rate.stderr)
+        return worst
 
 
 class _Case(NamedTuple):
@@ -63,10 +82,8 @@ class _Case(NamedTuple):
         return found
 
 
-def read_curves(
-    results: Results, question: Question, p_values: list[str], sizes: Sizes
-) -> xr.Dataset:
-    """The result of `sweep_detection`. `p_values` are the labels of that method."""
+def read_curves(results: Results, question: Question, spec: Spec) -> xr.Dataset:
+    """The result of `sweep_detection`."""
     options = {name: f"option_{name}" for name in NAMES & results._options.keys()}
     summary = results.summary().rename(options).assign_coords(pfa=question.pfa)
     rates = ["pfa"] if isinstance(question.pfa, list) else []
@@ -75,7 +92,7 @@ def read_curves(
 
     table: dict[str, list] = defaultdict(list)
     rough: dict[str, int] = {}
-    curves = list(_curves(results, question, p_values, sizes))
+    curves = list(_curves(results, question, spec))
     points = [OperatingPoint.find(one.chances, one.pfa, question.swerling) for one in curves]
     for curve, point in zip(curves, points, strict=True):
         for name, value in curve.figures(point, rough).items():
@@ -93,24 +110,17 @@ def read_curves(
     return xr.Dataset(variables | dict(summary.data_vars), coordinates, results.data.attrs)
 
 
-def _curves(
-    results: Results, question: Question, p_values: list[str], sizes: Sizes
-) -> Iterator[_Case]:
+def _curves(results: Results, question: Question, spec: Spec) -> Iterator[_Case]:
     """In the order of the result's axes."""
-    stored, swept = results.data[records.NAME], results._parameters
-    rates = np.atleast_1d(question.pfa).tolist()
-    for pfa, at in itertools.product(rates, np.ndindex(stored.shape[:-2])):
-        one = stored[at]
-        label = one.estimator.item()
-        snapshots, sensors = sizes[np.ravel_multi_index(at[:-1], stored.shape[:-3])]
-        where = [words.with_value(name, one[name].item()) for name in swept]
-        where += [words.with_value("pfa", pfa)] * (len(rates) > 1)
-        chances: Chances
-        if label in p_values:
-            chances = PValueChances(one.values)
-        else:
-            chances = StatisticChances(one.values, sensors, snapshots, question.statistic)
-        yield _Case(f"{label} at {', '.join(where)}", pfa, chances)
+    stored, status = results.data[records.NAME], results.data.status.values
+    shape, rates = status.shape[:-1], question.rates
+    per_point = np.prod(shape) // len(spec.examples)
+    for pfa, (index, at) in itertools.product(rates, enumerate(np.ndindex(shape))):
+        one = stored[at][: np.count_nonzero(status[at] != NOT_RUN)]
+        where = [(name, one[name].item()) for name in results._parameters]
+        where += [("pfa", pfa)] * (len(rates) > 1)
+        name = f"{one.estimator.item()} at {words.with_values(where)}"
+        yield _Case(name, pfa, question.chances(spec, index // per_point, at[-1], one.values))
 
 
 def _spanning(required_db: np.ndarray) -> list[float]:
@@ -132,16 +142,17 @@ def _warn(
         remedy = ', or set precision = "double"' * (spec["precision"] == "single")
         warn(
             f"the estimate, or the cell's covariance, is indefinite, singular or not finite in "
-            f"{listing(singular)}. Those trials raise no alarm, true or false; a sample "
+            f"{words.listing(singular)}. Those trials raise no alarm, true or false; a sample "
             f"covariance needs L ≥ N or some loading{remedy}"
         )
     pairs = zip(curves, points, strict=True)
     if lost := [one.name for one, point in pairs if point is None and one.chances.usable.any()]:
-        warn(f"no threshold gives the asked pfa for {listing(lost)}, so the figures there are NaN")
+        warn(f"no threshold gives the asked pfa for {words.listing(lost)}, so its figures are NaN")
     if rough:
+        trials = max(len(one.chances.usable) for one in curves)
         worst = [f"{name}, {rough[name]:,}" for name in sorted(rough, key=lambda x: -rough[x])]
         warn(
-            f"a few of the {spec['trials']:,} trials carry the false-alarm rate, so the threshold "
+            f"a few of the {trials:,} trials carry the false-alarm rate, so the threshold "
             f"and its error are rough. For an error of {GOOD_ERROR:.0%}, about this many trials "
-            f"are needed: {listing(worst)}"
+            f"are needed: {words.listing(worst)}"
         )

@@ -35,25 +35,62 @@ class Gap(NamedTuple):
 
 
 class Ledger:
-    """An `outcome` of arrays (point, method, trial), and which of its metrics were `measured`.
+    """An `outcome` of arrays (point, method, trial, look), of which some are still to run.
 
-    The `early` trials came from a chunk of version 1 or 2.
+    Attributes:
+        wanted: (point,) how many trials each is to have. In a sweep that runs until it is precise,
+            this rises from 0, and the arrays grow with it.
+        measured: (point, method, trial, metric) which of the metrics have been stored.
+        early: (point, method, trial) the trials that came from a chunk of version 1 or 2.
     """
 
     def __init__(self, spec: dict[str, Any], points: int) -> None:
-        shape = points, len(spec["methods"]), spec["trials"]
+        self.spec, self.wanted = spec, np.full(points, 0 if spec["until"] else spec["trials"])
         self.metrics = {metric["name"]: tuple(metric["shape"]) for metric in spec["metrics"]}
-        self.outcome = Outcome.blank(shape, spec["precision"], columns(self.metrics))
+        self._blank(self.wanted.max())
+
+    def _blank(self, trials: int) -> None:
+        shape, looks = (
+            (len(self.wanted), len(self.spec["methods"]), trials),
+            self.spec["looks"] or 1,
+        )
+        self.outcome = Outcome.blank((*shape, looks), self.spec["precision"], columns(self.metrics))
         self.measured = np.zeros((*shape, len(self.metrics)), bool)
         self.early = np.zeros(shape, bool)
 
     @property
-    def saved(self) -> np.ndarray:
-        return self.outcome.status != NOT_RUN
+    def arrays(self) -> list[np.ndarray]:
+        return [*self.outcome, self.measured, self.early]
 
     @property
-    def done(self) -> np.ndarray:
-        return self.saved & self.measured.all(-1)
+    def size(self) -> int:
+        return self.early.shape[2]
+
+    def keep(self, counts: np.ndarray) -> None:
+        """Hold just so many trials of each point."""
+        before, kept = self.arrays, np.minimum(counts, self.size)
+        self._blank(counts.max())
+        for new, old in zip(self.arrays, before, strict=True):
+            for point, count in enumerate(kept):
+                new[point, :, :count] = old[point, :, :count]
+
+    def make_room(self, trials: int) -> None:
+        if (trials := min(trials, self.spec["trials"])) > self.size:
+            self.keep(np.full_like(self.wanted, trials))
+
+    @property
+    def saved(self) -> np.ndarray:
+        return self.outcome.status[..., 0] != NOT_RUN
+
+    def lacking(self, point: int) -> np.ndarray:
+        """(method, trial) which of the wanted trials are not done."""
+        cells = point, slice(None), slice(self.wanted[point])
+        return (self.outcome.status[cells][..., 0] == NOT_RUN) | ~self.measured[cells].all(-1)
+
+    @property
+    def finished(self) -> np.ndarray:
+        """(point, method)."""
+        return np.array([~self.lacking(point).any(1) for point in range(len(self.wanted))])
 
     def add(
         self,
@@ -64,28 +101,33 @@ class Ledger:
         metrics: Shapes | None = None,
         early: bool = False,
     ) -> None:
-        """Enter a chunk (trial, method) of these `metrics`, as far as the number of trials goes."""
+        """Enter a chunk (trial, method, look) of these `metrics`, as far as there is room.
+
+        Calls with other points may have padded its looks, and its metrics, to other shapes.
+        """
         metrics = self.metrics if metrics is None else metrics
-        count = min(len(chunk.loss), max(0, self.measured.shape[2] - first))
+        count = min(len(chunk.loss), max(0, self.size - first))
+        looks = slice(min(chunk.loss.shape[2], self.outcome.loss.shape[3]))
+        chunk = Outcome(*(field[:count, :, looks].swapaxes(0, 1) for field in chunk))
         cells: Any = list(places), slice(first, first + count)
         self.early[point][cells] |= early
         for whole, part in zip(self.outcome[:-1], chunk[:-1], strict=True):
-            whole[point][cells] = part[:count].T
-        given = by_metric(chunk.metrics[:count].swapaxes(0, 1), metrics)
+            whole[point][*cells, looks] = part
+        given = by_metric(chunk.metrics, metrics)
         kept = by_metric(self.outcome.metrics[point], self.metrics)
         for at, (name, shape) in enumerate(self.metrics.items()):
-            if name in given:  # Calls with other points may have padded it to another shape.
+            if name in given:
                 both = [slice(min(pair)) for pair in zip(shape, metrics[name], strict=True)]
-                kept[name][*cells, *both] = given[name][:, :, *both]
+                kept[name][*cells, looks, *both] = given[name][..., *both]
                 self.measured[point, :, :, at][cells] = True
 
-    def gaps(self) -> list[Gap]:
-        """All that is not done. Methods that lack the same trials run together."""
+    def gaps(self, *points: int) -> list[Gap]:
+        """What is lacking at these points, or at all. Methods with the same gaps run together."""
         gaps = []
-        for point, done in enumerate(self.done):
-            changes = np.flatnonzero((done[:, 1:] != done[:, :-1]).any(0)) + 1
-            edges = [0, *changes.tolist(), done.shape[1]]
-            for first, stop in itertools.pairwise(edges):
-                if places := tuple(np.flatnonzero(~done[:, first]).tolist()):
+        for point in points or range(len(self.wanted)):
+            lacking = self.lacking(point)
+            changes = np.flatnonzero((lacking[:, 1:] != lacking[:, :-1]).any(0)) + 1
+            for first, stop in itertools.pairwise([0, *changes.tolist(), lacking.shape[1]]):
+                if places := tuple(np.flatnonzero(lacking[:, first]).tolist()):
                     gaps.append(Gap(point, first, stop, places))
         return gaps

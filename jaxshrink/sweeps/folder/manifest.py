@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 from jaxshrink.methods.table import METHODS
 
-VERSION = 3
+VERSION = 4
 Manifest = dict[str, Any]
 
 _FIXED = "name", "seed", "precision", "scenario", "common_draws"
@@ -51,25 +51,20 @@ def begun(
 
 def upgraded(stored: Manifest) -> Manifest:
     """A manifest of any version as the present one."""
-    if stored["version"] == VERSION:
-        return stored
-    stored = _from_version_1(stored) if stored["version"] == 1 else stored
-    # Up to version 2 a metric was one number, and only our own oracles were known, by their names.
-    spec = stored["spec"] | {"metrics": [one | {"shape": []} for one in stored["spec"]["metrics"]]}
-    ours = [name for name, method in METHODS.items() if method.oracle]
-    oracles = [method["label"] for method in spec["methods"] if method["name"] in ours]
-    return stored | {"version": VERSION, "spec": spec, "oracles": oracles}
-
-
-def _from_version_1(stored: Manifest) -> Manifest:
-    """It numbers its points and methods as a new folder does."""
-    spec = stored["spec"] | {"common_draws": False, "metrics": []}
-    stems = {
-        m["label"]: m["name"] if m["label"].startswith(f"{m['name']} ") else m["label"]
-        for m in spec["methods"]
-    }
-    kept = {key: stored[key] for key in ("runs", "trial_seconds") if key in stored}
-    return begun(spec, stored["sensors"], stems, [], []) | kept
+    version, spec = stored["version"], {"until": {}, "looks": 0, "look_parameter": None}
+    spec |= stored["spec"]
+    if version < 2:  # It numbers its points and methods as a new folder does.
+        spec |= {"common_draws": False, "metrics": []}
+        stems = {
+            m["label"]: m["name"] if m["label"].startswith(f"{m['name']} ") else m["label"]
+            for m in spec["methods"]
+        }
+        stored = begun(spec, stored["sensors"], stems, [], []) | stored
+    if version < 3:  # A metric was one number, and only our own oracles were known, by their names.
+        spec["metrics"] = [one | {"shape": []} for one in spec["metrics"]]
+        ours = [name for name, method in METHODS.items() if method.oracle]
+        stored = stored | {"oracles": [m["label"] for m in spec["methods"] if m["name"] in ours]}
+    return stored | {"version": VERSION, "spec": spec}
 
 
 def numbers(manifest: Manifest) -> Numbers:
@@ -109,7 +104,8 @@ def grown(stored: Manifest, asked: Manifest, defaults: dict[str, Any]) -> tuple[
     methods, method_numbers = _joined_methods(whole, asked)
     metrics = _joined_metrics(spec["metrics"], stored["spec"]["metrics"])
     whole["spec"] = spec | {"axes": axes, "methods": methods, "metrics": metrics}
-    whole["spec"]["trials"] = max(spec["trials"], stored["spec"]["trials"])
+    whole["spec"] |= {key: max(spec[key], stored["spec"][key]) for key in ("trials", "looks")}
+    whole["spec"] |= {key: spec[key] or stored["spec"][key] for key in ("until", "look_parameter")}
     whole["chunk_points"] = points
     if len(points) > 1 or len(methods) > 1:
         whole.pop("trial_seconds", None)

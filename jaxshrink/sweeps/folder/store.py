@@ -57,7 +57,7 @@ def write_manifest(folder: Path, manifest: Manifest) -> None:
 def write_chunk(
     folder: Path, point: int, first: int, methods: list[int], metrics: Shapes, outcome: Outcome
 ) -> None:
-    """Save an outcome (trial, method), under the manifest's numbers for its point and methods."""
+    """Save an outcome (trial, method, look), under the manifest's numbers for those."""
     storage.make_folder(folder / "chunks")
     header = {"methods": methods, "metrics": list(metrics), "shapes": list(metrics.values())}
     digest = hashlib.sha256(json.dumps(header).encode()).hexdigest()[:8]
@@ -71,10 +71,9 @@ def write_chunk(
 def read_chunks(folder: Path, numbers: Numbers, ledger: Ledger) -> None:
     """Enter what is saved of the points and methods with these numbers."""
     points, places = ({number: at for at, number in enumerate(part)} for part in numbers)
-    for path in sorted((folder / "chunks").glob("*.npz")):
-        if (match := _CHUNK.fullmatch(path.name)) is None or int(match[1]) not in points:
-            continue
-        point, first, stop = map(int, match.groups())
+    chunks = [chunk for chunk in _chunks(folder) if chunk[1] in points]
+    ledger.make_room(max((stop for *_, stop in chunks), default=0))
+    for path, point, first, stop in chunks:
         try:
             methods, metrics, outcome, version = _read_chunk(path, stop - first)
         except ValueError as error:
@@ -87,22 +86,28 @@ def read_chunks(folder: Path, numbers: Numbers, ledger: Ledger) -> None:
 
 def methods_with_trials(folder: Path) -> set[int]:
     """The numbers of the methods of which the folder has any trials."""
-    found: set[int] = set()
-    for path in (folder / "chunks").glob("*.npz"):
-        if match := _CHUNK.fullmatch(path.name):
-            found.update(_read_chunk(path, int(match[3]) - int(match[2]))[0])
-    return found
+    return {
+        x for path, _, first, stop in _chunks(folder) for x in _read_chunk(path, stop - first)[0]
+    }
+
+
+def _chunks(folder: Path) -> list[tuple]:
+    """The path of each, with its point, its first trial and one past its last."""
+    found = ((path, _CHUNK.fullmatch(path.name)) for path in sorted(folder.glob("chunks/*.npz")))
+    return [(path, *map(int, match.groups())) for path, match in found if match]
 
 
 def _read_chunk(path: Path, trials: int) -> tuple[list[int], Shapes, Outcome, int]:
     """Its methods' numbers, its metrics, its trials and its version."""
     header, stored = storage.read_archive(path, "chunk", VERSION)
+    if header["version"] < 4:  # It has no axis of looks.
+        stored = {name: np.expand_dims(array, 2) for name, array in stored.items()}
+    _, width, looks = np.atleast_3d(stored.get("loss", 0)).shape
     # Version 1 has every method of its day, which are the first in the manifest's numbering.
-    width = np.shape(stored.get("loss", [[]]))[-1]
     methods, names = header.get("methods", list(range(width))), header.get("metrics", [])
     # Before version 3, each metric was one number.
     metrics = dict(zip(names, map(tuple, header.get("shapes", [()] * len(names))), strict=True))
-    shape = trials, len(methods)
+    shape = trials, len(methods), looks
     absent = {"segment": np.full(shape, INDEPENDENT), "metrics": np.zeros((*shape, 0))}
     arrays: dict[str, Any] = dict.fromkeys(_ALWAYS) | absent | stored
     shapes = [np.shape(arrays[name]) for name in Outcome._fields]

@@ -16,9 +16,9 @@ from jaxshrink.sweeps.folder.ledger import Ledger, by_metric
 from jaxshrink.sweeps.reading import averages, latex, words
 from jaxshrink.sweeps.trials import INDEPENDENT, NOT_RUN
 
-_RATIOS = {"loss", *metrics.BUILT_IN}  # Of powers. They are stored linear, and shown in dB.
+_RATIOS = {"loss", *metrics.RATIOS}  # Of powers. They are stored linear, and shown in dB.
 
-_BEST = {"loss": "highest", "sinr": "highest", "regret_db": "lowest"}
+_BEST = {"loss": "highest", "sinr": "highest", "snr_loss": "highest", "regret_db": "lowest"}
 
 
 class Quantity(NamedTuple):
@@ -35,11 +35,11 @@ class Results:
 
     Attributes:
         data: an `xarray.Dataset` of `loss` (linear), `rho`, `steps`, `status` and each metric, all
-            of shape (swept parameters..., snapshots, estimator, trial). A parameter with one value
-            is a scalar coordinate, and a swept option is a coordinate along `estimator`. A metric
-            that is an array has the further axes `NAME_dim_0` and so on. Trials that are not yet
-            run have status −1 and a NaN loss. Pick a method with `.sel(estimator=label)`; xarray
-            keeps `method=` for itself.
+            of shape (swept parameters..., snapshots, estimator, trial). A scene with many looks has
+            the axis `look` before `estimator`. A parameter with one value is a scalar coordinate,
+            and a swept option is a coordinate along `estimator`. A metric that is an array has the
+            further axes `NAME_dim_0` and so on. Trials that were not run have status −1 and a NaN
+            loss. Pick a method with `.sel(estimator=label)`; xarray keeps `method=` for itself.
         spec: the sweep's definition, as plain values.
         runs: the library versions and devices of each run that worked on it.
         trial_seconds: for a sweep of one method at one point, as a leaderboard's are, the time that
@@ -64,10 +64,24 @@ class Results:
             sensors = np.reshape(manifest["sensors"], sizes)
             known = np.unique(sensors[sensors > 0])
             coordinates["sensors"] = (list(swept), sensors) if len(known) > 1 else known[0]
+        if looks := self.spec["looks"]:
+            named = dict(self.spec["axes"]).get(self.spec["look_parameter"], [])
+            self._look_name = self.spec["look_parameter"] if len(named) == 1 else "look"
+            coordinates["look"] = named[0] if len(named) == 1 else np.arange(looks)
+        dims = [*swept, *["look"] * bool(looks), "estimator", "trial"]
+
+        def arranged(name: str, field: np.ndarray) -> xr.Variable:
+            """From (point, method, trial, look, ...)."""
+            field = np.moveaxis(field, 3, 1) if looks else field[:, :, :, 0]
+            field = field.reshape(*sizes, *field.shape[1:])
+            own = [f"{name}_dim_{axis}" for axis in range(field.ndim - len(dims))]
+            return xr.Variable([*dims, *own], field)
+
         *fields, stored = ledger.outcome
         arrays = dict(zip(ledger.outcome._fields, fields, strict=False))
         arrays |= by_metric(stored, ledger.metrics)
-        self._measured = dict(zip(ledger.metrics, np.moveaxis(ledger.measured, -1, 0), strict=True))
+        measured = ledger.measured.reshape(*sizes, *ledger.measured.shape[1:])
+        self._measured = xr.Variable([*swept, "estimator", "trial", "_metric"], measured)
         if (arrays["segment"] == INDEPENDENT).all():
             del arrays["segment"]
         taken = metrics.RESERVED | {*coordinates, *arrays}
@@ -79,11 +93,7 @@ class Results:
             values = [_label(method.get(name, np.nan)) for method in self.spec["methods"]]
             kind = object if any(isinstance(x, str | None) for x in values) else None
             coordinates[coordinate] = "estimator", np.array(values, kind)
-        variables = {}
-        for name, field in arrays.items():
-            own = [f"{name}_dim_{axis}" for axis in range(field.ndim - 3)]
-            dims = [*swept, "estimator", "trial", *own]
-            variables[name] = dims, field.reshape(*sizes, *field.shape[1:])
+        variables = {name: arranged(name, field) for name, field in arrays.items()}
         self.data = xr.Dataset(variables, coordinates, {"study": self.spec["name"]})
 
     @classmethod
@@ -115,9 +125,9 @@ class Results:
         loss of its last iterate, or with a loss of zero if it has no finite weights.
 
         A metric adds its mean as `NAME`, and `NAME_stderr`. Values that are not finite are left
-        out, and counted in `NAME_missing` if there are any. The two SINRs add `NAME`, `NAME_db` and
-        `NAME_stderr_db`. A recording adds `regret_db`, the mean of the trials' losses in dB as a
-        positive number, and its standard errors allow for the overlap of its windows.
+        out, and counted in `NAME_missing` if there are any. A built-in one adds `NAME`, `NAME_db`
+        and `NAME_stderr_db`. A recording adds `regret_db`, the mean of the trials' losses in dB as
+        a positive number, and its standard errors allow for the overlap of its windows.
 
         Returns:
             An `xarray.Dataset` with the axes of `data`, less `trial`.
@@ -127,14 +137,14 @@ class Results:
     def _summary(self, arrays: bool = True) -> xr.Dataset:
         loss, status = self._trials("loss"), self.data.status
         count = loss.count("trial")
-        columns = dict(zip(("loss_db", "stderr_db"), averages.mean_db(loss), strict=True))
+        columns = dict(zip(("loss_db", "stderr_db"), averages.average(loss, True), strict=True))
         columns["failed"] = (status > 0).sum("trial")
         columns["mean_steps"] = self.data.steps.sum("trial") / count.where(count > 0)
         if "segment" in self.data:
-            columns["regret_db"] = averages.mean(self._trials("regret_db"))
+            columns["regret_db"] = averages.average(self._trials("regret_db"))[0]
         for name in (name for name in self._metrics if arrays or not self._is_array(name)):
             values, (_, in_db, mean, error) = self._trials(name), self._quantity(name)
-            columns[name] = averages.mean(values)
+            columns[name] = averages.average(values)[0]
             columns |= {f"{name}_db": mean} if in_db else {}
             columns[f"{name}_stderr_db" if in_db else f"{name}_stderr"] = error
             if (missing := count - values.count("trial")).any():
@@ -152,7 +162,7 @@ class Results:
             metric: "loss", or a metric's name.
 
         Returns:
-            `difference_db` and `stderr_db` for the loss and the SINRs. For any other metric,
+            `difference_db` and `stderr_db` for the loss and our metrics. For any other metric,
             `difference` and `stderr`.
         """
         for label in (method, baseline):
@@ -173,10 +183,10 @@ class Results:
 
         Args:
             metric: "loss", or a metric's name.
-            x: the parameter whose values are the columns. The default has the most values. Any
-                others divide the table into blocks.
-            best: "highest", "lowest" or "none". The default is the highest for the loss and the
-                output SINR, the lowest for a recording's "regret_db", and none for any other.
+            x: the parameter whose values are the columns. The default is "look", or else has the
+                most values. Any others divide the table into blocks.
+            best: "highest", "lowest" or "none". The default is the highest for the loss, "sinr"
+                and "snr_loss", the lowest for a recording's "regret_db", and otherwise none.
 
         Returns:
             The table's source.
@@ -184,33 +194,30 @@ class Results:
         quantity, swept = self._scalar_quantity(metric), self._parameters
         if best not in (choices := ("auto", "highest", "lowest", "none")):
             raise ValueError(f"best cannot be {best!r}; {suggestion(best, choices)}")
-        x = x or max(reversed(swept), key=lambda name: self.data.sizes[name])
         if x in self._options.values():
             raise ValueError(f"x: {x!r} is an option, whose values are the table's rows already")
-        if x not in swept:
-            raise ValueError(f"x: {x!r} was not swept; {suggestion(x, swept)}")
+        x = self._axis(x, swept)
         best = _BEST.get(metric, "none") if best == "auto" else best
         failed = (self.data.status > 0).sum("trial")
         table = quantity.mean, quantity.stderr, self._tied(metric, quantity, best), failed
         largest = np.nan_to_num(abs(quantity.mean.values), posinf=0).max() or 1
         decimals = 2 if quantity.in_db else int(np.clip(3 - np.floor(np.log10(largest)), 0, 12))
 
-        rows, others = [], [name for name in swept if name != x]
-        for values in itertools.product(*(self.data[name].values.tolist() for name in others)):
-            where = dict(zip(others, values, strict=True))
-            heading = ", ".join(words.with_value(*pair) for pair in where.items())
-            rows += [[latex.escaped(heading)]] * bool(others)
+        rows = []
+        for where in self._panels(x):
+            rows += [[latex.escaped(words.with_values(where.items()))]] * bool(where)
             for label in self._methods:
                 figures = (one.sel(where | {"estimator": label}).values.tolist() for one in table)
                 cells = [latex.cell(decimals, *one) for one in zip(*figures, strict=True)]
                 rows.append([latex.escaped(words.title(label)), *cells])
+        trials = f"{'up to ' * bool(self.spec['until'])}{self.data.sizes['trial']} trials"
         notes = [
-            f"jaxshrink, {self.spec['name']}: {quantity.label} over {self.spec['trials']} trials.",
+            f"jaxshrink, {self.spec['name']}: {quantity.label} over {trials}.",
             "Each cell is a mean with its standard error, and a dagger counts failed trials.",
             *["Bold is within two paired standard errors of the best."] * (best != "none"),
             r"Needs \usepackage{booktabs}.",
         ]
-        head = [words.in_words(x), *map(_signed, self.data[x].values.tolist())]
+        head = [self._in_words(x), *map(_signed, self.data[x].values.tolist())]
         return latex.tabular(notes, list(map(latex.escaped, head)), rows)
 
     def __repr__(self) -> str:
@@ -227,6 +234,24 @@ class Results:
     @property
     def _parameters(self) -> list[str]:
         return [str(name) for name in self.data.loss.dims[:-2]]
+
+    def _axis(self, x: str | None, swept: list[str]) -> str:
+        """The coordinate to set a figure or a table against."""
+        if x is None:
+            most = max(reversed(swept), key=lambda name: self.data[name].to_series().nunique())
+            return "look" if self.spec["looks"] > 1 else most
+        if x not in swept:
+            raise ValueError(f"x: {x!r} was not swept; {suggestion(x, swept)}")
+        return x
+
+    def _panels(self, x: str) -> list[dict[str, Any]]:
+        """Each combination of the parameters other than `x`."""
+        others = {name: self.data[name].values.tolist() for name in self._parameters if name != x}
+        return [dict(zip(others, at, strict=True)) for at in itertools.product(*others.values())]
+
+    def _in_words(self, x: str) -> str:
+        is_look = x == "look" and self.spec["looks"]
+        return words.in_words(self._look_name if is_look else self._options.get(x, x))
 
     def _is_array(self, name: str) -> bool:
         return name in self._metrics and self.data[name].ndim > self.data.loss.ndim
@@ -249,10 +274,11 @@ class Results:
             raise ValueError(f"the sweep stored no metric {name!r}; {fix}, or add it to metrics")
         values, status = self.data[name].astype(np.float64), self.data.status
         if name != "loss":
-            status = status.where(self._measured[name].reshape(status.shape), NOT_RUN)
-        if name in ("loss", "sinr"):  # Weights that are not finite pass nothing.
-            values = values.where(np.isfinite(values) | (status <= 0), 0)
-        values = values.where(np.isfinite(values) & (status != NOT_RUN))
+            place = [metric["name"] for metric in self.spec["metrics"]].index(name)
+            status = status.where(self._measured[..., place], NOT_RUN)
+        values = xr.apply_ufunc(
+            averages.counted, values, status, name in ("loss", "sinr", "snr_loss")
+        )
         return values.assign_coords(segment=self.data.segment) if "segment" in self.data else values
 
     def _quantity(self, name: str) -> Quantity:
@@ -260,9 +286,8 @@ class Results:
         label = self._metrics.get(name) or words.in_words(name)
         if name == "loss":
             label = "Against the best loading" if "segment" in self.data else "SINR loss"
-        if name in _RATIOS:
-            return Quantity(f"{label} (dB)", True, *averages.mean_db(values))
-        return Quantity(label, False, averages.mean(values), averages.stderr(values))
+        in_db = name in _RATIOS
+        return Quantity(label + " (dB)" * in_db, in_db, *averages.average(values, in_db))
 
     def _scalar_quantity(self, name: str) -> Quantity:
         if self._is_array(name):

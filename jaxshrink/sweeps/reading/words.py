@@ -1,14 +1,19 @@
 """What figures and tables call a sweep's parameters and methods."""
 
+from collections.abc import Iterable
+
 from jaxshrink.methods.table import METHODS
 
 _SYMBOLS = {"snapshots": "L", "sensors": "N"}
-_ACRONYMS = {"snr", "inr", "cnr", "sinr", "nmse", "mse", "rmse", "doa"}
+_LOOKS = {"dopplers": "Normalised Doppler frequency"}
+_ACRONYMS = {"snr", "inr", "cnr", "jnr", "sinr", "nmse", "mse", "rmse", "doa"}
 _UNITS = {"db": "dB", "deg": "°", "hz": "Hz", "ms": "ms"}
 
 
 def in_words(name: str) -> str:
     """An axis's label from a name such as `snr_db` or `pointing_error_deg`."""
+    if name in _LOOKS:
+        return _LOOKS[name]
     if name in _SYMBOLS:
         return f"{name.capitalize()} {_SYMBOLS[name]}"
     words, unit = _split(name)
@@ -19,6 +24,15 @@ def with_value(name: str, value: object) -> str:
     """A setting such as "L = 20" or "SNR = 10 dB"."""
     words, unit = _split((_SYMBOLS | {"pfa": "Pfa"}).get(name, name))
     return f"{words} = {number(value)}{unit if unit == '°' else f' {unit}'}".rstrip()
+
+
+def with_values(settings: Iterable[tuple[str, object]]) -> str:
+    return ", ".join(with_value(*pair) for pair in settings)
+
+
+def listing(names: list[str], most: int = 3) -> str:
+    rest = len(names) - most
+    return "; ".join(names[:most]) + (f"; and {rest} more" if rest > 0 else "")
 
 
 def number(value: object) -> str:

@@ -4,6 +4,7 @@ import platform
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from jaxshrink.sweeps.folder.manifest import ChangedError
 from jaxshrink.sweeps.reading.results import Results
 from jaxshrink.sweeps.reading.tables import write_summary
 from jaxshrink.sweeps.running import hosts, recheck
+from jaxshrink.sweeps.running.goals import Error, Goals, loss_error
 from jaxshrink.sweeps.running.planning import Planned, plan
 from jaxshrink.sweeps.running.saved import Saved
 from jaxshrink.sweeps.running.stopping import noting_sigterm
@@ -48,19 +50,15 @@ def engine(specs: Sequence[Spec], memory_mb: int | None = None) -> Iterator["Eng
         yield Engine(specs, plans, budget, environment(devices), stop)
 
 
+@dataclass
 class Engine:
     """Runs the sweeps that `engine` has planned, each into a folder of its own or into none."""
 
-    def __init__(
-        self,
-        specs: Sequence[Spec],
-        plans: list[list[Planned]],
-        budget: int,
-        machine: dict[str, Any],
-        stop: threading.Event,
-    ) -> None:
-        self.specs, self._plans, self._budget = specs, plans, budget
-        self._machine, self._stop = machine, stop
+    specs: Sequence[Spec]
+    _plans: list[list[Planned]]
+    _budget: int
+    _machine: dict[str, Any]
+    _stop: threading.Event
 
     def compile(self, folders: Sequence[Path | None], progress: bool) -> None:
         """Compile for all the sweeps that have work to do, several programs at a time."""
@@ -74,10 +72,13 @@ class Engine:
         for program in counted(list(programs), "compiling", "program", show=progress):
             program.exception()  # The sweep itself will meet any error, and may get round it.
 
-    def run(self, index: int, out: Path | None, progress: bool, ranking: bool = False) -> Results:
+    def run(
+        self, index: int, out: Path | None, progress: bool, ranking: bool = False, **errors: Error
+    ) -> Results:
         """Open the folder, make sure of what it holds, and run what it lacks.
 
         For a `ranking`, no summary is written, and trials of earlier code are never served.
+        `errors` are those other than `stderr_db` that the spec runs `until`.
         """
         spec, worker = self.specs[index], self._worker(index)
         with ExitStack() as stack:
@@ -89,23 +90,29 @@ class Engine:
                 except ChangedError as error:
                     refusal = str(error)
             # Every process must raise this alike, so that a leaderboard can catch it and go on.
-            refusal, unchanged = hosts.from_leader([refusal, saved.unchanged()])
+            ledger, goals = saved.ledger, Goals(spec, {"stderr_db": loss_error, **errors}, {})
+            refusal, unchanged, size = hosts.from_leader([refusal, saved.unchanged(), ledger.size])
             if refusal:
                 raise ChangedError(refusal)
-            ledger = saved.ledger
-            hosts.share([*ledger.outcome, ledger.measured, ledger.early])
+            ledger.make_room(size)
+            hosts.share(ledger.arrays)
+            for point in range(len(worker.points)):
+                goals.advance(ledger, point)
             recheck.check_processes(worker)
             checks = recheck.due(ledger, unchanged) + recheck.exceptions(worker, ledger, unchanged)
             changes = recheck.check_saved(worker, ledger, checks)
             worker.prepare(ledger.gaps())  # Tracing a user's metric may fail, and must do so first.
             saved.accept(changes, self._machine, out, stale_is_wrong=ranking)
-            _fill(worker, saved, progress and hosts.leads())
+            _fill(worker, saved, goals, progress and hosts.leads())
+            if spec.until:  # The folder may hold more than it takes.
+                ledger.keep(ledger.wanted)
             results = Results(saved.asked, ledger)
             if saved.folder is not None and not ranking:
-                same = saved.whole["spec"] == saved.asked["spec"]
+                same = saved.whole["spec"] == saved.asked["spec"] and not spec.until
                 everything = results if same else Results._read(saved.folder, arrays=False)
                 write_summary(saved.folder / "summary.csv", [everything])
         _warn_of_missing_metrics(spec, ledger)
+        goals.warn_if_short()
         return results
 
     def _worker(self, index: int) -> Worker:
@@ -120,33 +127,35 @@ class Engine:
         return bool(saved.ledger.gaps() or recheck.due(saved.ledger, saved.unchanged()))
 
 
-def _fill(worker: Worker, saved: Saved, progress: bool) -> None:
-    """Run and save the trials that the ledger lacks."""
-    spec, gaps = worker.spec, saved.ledger.gaps()
-    total = len(worker.points) * spec.trials
+def _fill(worker: Worker, saved: Saved, goals: Goals, progress: bool) -> None:
+    """Run and save the trials that the ledger lacks, finishing each point before the next."""
+    ledger, gaps, name = saved.ledger, saved.ledger.gaps(), worker.spec.name
+    total = int(ledger.wanted.sum())
     done, note = total - sum(gap.stop - gap.first for gap in gaps), "compiling" if gaps else None
-    with progress_bar(total, spec.name, "trial", show=progress, initial=done, postfix=note) as bar:
+    with progress_bar(total, name, "trial", show=progress, initial=done, postfix=note) as bar:
         worker.bar, worker.runner.seconds, ran = bar, 0.0, 0
-        for at, gap in enumerate(gaps):
-            worker.prepare(gaps[at:])
-            for first, outcome in worker.chunks(gap):
+        while gaps:
+            worker.prepare(gaps)
+            for first, outcome in worker.chunks(gap := gaps.pop(0)):
                 ran += len(outcome.loss)
                 if saved.is_one_cell:  # Then the time has one meaning.
                     saved.note(trial_seconds=worker.runner.seconds / ran)
                 saved.add(gap, first, outcome)
                 bar.set_postfix_str("", refresh=False)
                 bar.update(len(outcome.loss))
+            if not gaps or gaps[0].point != gap.point:
+                goals.advance(ledger, gap.point)
+                gaps[:0] = (more := ledger.gaps(gap.point))
+                bar.total += sum(gap.stop - gap.first for gap in more)
 
 
 def _warn_of_missing_metrics(spec: Spec, ledger: Ledger) -> None:
     """Say where a metric has no finite number although the estimate succeeded."""
-    stored, succeeded = (
-        by_metric(ledger.outcome.metrics, ledger.metrics),
-        ledger.outcome.status == 0,
-    )
+    stored = by_metric(ledger.outcome.metrics, ledger.metrics)
+    succeeded = ledger.outcome.status == 0
     for metric in (metric for metric in spec.metrics if not metric.internal):
         finite = np.isfinite(stored[metric.name]).reshape(*succeeded.shape, -1).any(-1)
-        counts = (~finite & succeeded).sum((0, 2))
+        counts = (~finite & succeeded).any(-1).sum((0, 2))
         if labels := [e.label for e, count in zip(spec.entries, counts, strict=True) if count]:
             warn(
                 f"the metric {metric.name} is not finite in {counts.sum():,} trials of "

@@ -6,9 +6,9 @@ method's program takes them from any scene with as many sensors.
 The draw and the score are those of `trials`.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,14 +33,6 @@ _CPU_BATCHES = 32  # The trials that it estimates in one call.
 _KEPT_BYTES = 2**28  # Of drawn blocks, for the next method.
 
 
-class SharedSizes(NamedTuple):
-    """The `rows` of snapshots, `sensors` and manifold's `directions` that several scenes share."""
-
-    rows: int
-    sensors: int
-    directions: int
-
-
 @dataclass(frozen=True)
 class _Drawing:
     """A trial whose truth has the same shapes in every scene."""
@@ -55,6 +47,7 @@ class _Drawing:
             manifold=trial.manifold,
             signal_power=None,
             cell_covariance=None,
+            noise_power=None,
             best_sinr=optimal_sinr(trial),
         )
 
@@ -82,63 +75,47 @@ class Predrawn:
 
     def __init__(self, devices: tuple[Any, ...], budget: int, trials: int) -> None:
         self._devices, self._runner, self._trials = devices, Runner(budget), trials
-        self._blocks: OrderedDict[tuple, Trial] = OrderedDict()
+        self._blocks: dict[tuple, dict[int, Trial]] = {}
 
-    def batch(self, point: Point, call: Call, padding: SharedSizes) -> Batch:
+    def batch(
+        self, point: Point, call: Call, rows: int, sensors: int, directions: int, looks: int
+    ) -> Batch:
         """A point's trials, with no more in them than `call` sees, and padded if it allows."""
-        drawing, estimating = self._layouts(padding)
+        devices, layout = self._devices, Layout(self._devices, 1, _CPU_BATCHES, True)
+        drawing = Layout(devices, _CPU_LANES, -(-_CPU_BLOCK // (_CPU_LANES * len(devices))), True)
+        if layouts.accelerated(devices):  # It draws a whole batch at once.
+            each = layouts.working_bytes(devices, rows + directions, sensors, 16 * looks)
+            share = -(-self._trials // jax.process_count())
+            drawing = layout = Layout.wide(devices, share, each, self._runner.budget)
         job = Job(_Drawing(Trials.of(point)), Trials.shared(point), Trials.take, drawing)
         self._runner.prepare(job)
 
         def take(indices: np.ndarray) -> Trial:
             trials = self._take(point, job, indices)
             trials = trials if call.method.oracle else call.seen(trials)
-            if call.method.native:
-                trials = _with_directions(trials, padding.directions)
-            return _with_rows(trials, padding.rows) if call.pads else trials
+            trials = _with_directions(trials, directions) if call.method.native else trials
+            return _with_rows(trials, rows) if call.pads else trials
 
-        return Batch(_Drawn(), None, take, estimating)
-
-    def _layouts(self, sizes: SharedSizes) -> tuple[Layout, Layout]:
-        """For drawing, and for estimating. An accelerator draws a whole batch at once."""
-        devices = self._devices
-        if layouts.accelerated(devices):
-            each = layouts.working_bytes(devices, sizes.rows + sizes.directions, sizes.sensors)
-            share = -(-self._trials // jax.process_count())
-            return (Layout.wide(devices, share, each, self._runner.budget),) * 2
-        batches = -(-_CPU_BLOCK // (_CPU_LANES * len(devices)))
-        return Layout(devices, _CPU_LANES, batches, True), Layout(devices, 1, _CPU_BATCHES, True)
+        return Batch(_Drawn(), None, take, layout, looks)
 
     def _take(self, point: Point, job: Job, indices: np.ndarray) -> Trial:
-        numbers, rows = np.divmod(indices, job.layout.width * job.layout.batches)
-        blocks = {number: self._block(point, job, number) for number in np.unique(numbers)}
-
-        def gather(*fields: np.ndarray) -> np.ndarray:
-            gathered = np.empty((len(indices), *fields[0].shape[1:]), fields[0].dtype)
-            for number, field in zip(blocks, fields, strict=True):
-                gathered[numbers == number] = field[rows[numbers == number]]
-            return gathered
-
-        return jax.tree.map(gather, *blocks.values())
-
-    def _block(self, point: Point, job: Job, number: int) -> Trial:
-        key, size = (point.identity, job.layout, number), job.layout.width * job.layout.batches
-        if (block := self._blocks.pop(key, None)) is None:
-            block = self._runner.run(job, number * size + np.arange(size))
-            while (
-                sum(leaf.nbytes for leaf in jax.tree.leaves([*self._blocks.values()])) > _KEPT_BYTES
-            ):
-                self._blocks.popitem(last=False)
-        self._blocks[key] = block
-        return block
+        size, pieces = job.layout.width * job.layout.batches, []
+        blocks = self._blocks.setdefault(point.identity, {})
+        for run in np.split(indices, np.flatnonzero(np.diff(indices // size)) + 1):
+            if (number := run[0] // size) not in blocks:
+                if sum(x.nbytes for x in jax.tree.leaves([*self._blocks.values()])) > _KEPT_BYTES:
+                    self._blocks = {point.identity: (blocks := {})}
+                blocks[number] = self._runner.run(job, number * size + np.arange(size))
+            pieces.append(jax.tree.map(itemgetter(run % size), blocks[number]))
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *pieces)
 
 
 def _with_directions(trials: Trial, directions: int) -> Trial:
     if trials.manifold is None:
         return trials
-    spare = (0, 0), (0, directions - trials.manifold.shape[1])
-    sector = None if trials.sector is None else np.pad(trials.sector, spare)
-    return trials._replace(manifold=np.pad(trials.manifold, (*spare, (0, 0))), sector=sector)
+    spare, sector = (0, directions - trials.manifold.shape[1]), trials.sector
+    sector = None if sector is None else np.pad(sector, [*[(0, 0)] * (sector.ndim - 1), spare])
+    return trials._replace(manifold=np.pad(trials.manifold, ((0, 0), spare, (0, 0))), sector=sector)
 
 
 def _with_rows(trials: Trial, rows: int) -> Trial:

@@ -47,7 +47,7 @@ def fingerprint(spec: Spec, entry: Entry) -> str | None:
 
 
 def changed(before: Outcome, after: Outcome, precision: str) -> np.ndarray:
-    """For each method, whether two outcomes (trials, methods) differ by more than round-off."""
+    """For each method, whether two outcomes (trials, methods, looks) differ beyond round-off."""
     tolerance = _TOLERANCE[precision]
     close = np.isclose(after.loss, before.loss, tolerance, 0, equal_nan=True)
     if before.metrics is not None:  # A metric may cross zero.
@@ -57,7 +57,8 @@ def changed(before: Outcome, after: Outcome, precision: str) -> np.ndarray:
     ran_out = [outcome.status == Status.MAX_STEPS for outcome in (before, after)]
     # A rare iteration never settles, and ends anywhere. Where most do not, the limit is the cause.
     erratic = (ran_out[0] | ran_out[1]) & (np.maximum(*ran_out).mean(0, keepdims=True) <= _RARE)
-    return (~close & ~erratic).sum(0) > len(close) // _ONE_IN[precision]
+    differs = (~close & ~erratic).sum(0) > len(close) // _ONE_IN[precision]
+    return differs.reshape(len(differs), -1).any(1)
 
 
 class Change(NamedTuple):
@@ -72,7 +73,7 @@ def due(ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
 
     A method whose code is known to be `unchanged` is redone only where it lacks trials.
     """
-    saved, finished = ledger.saved, np.asarray(ledger.done.all(2))
+    saved, finished = ledger.saved, ledger.finished
     wanted = saved.any(2) & ~(finished & np.array(unchanged)[None])
     checks: dict[tuple[int, int, int], list[int]] = {}
     for point, place in np.argwhere(wanted).tolist():
@@ -105,9 +106,12 @@ def check_saved(worker: Worker, ledger: Ledger, checks: list[Gap]) -> list[Chang
         cells = list(places), slice(first, stop)
         before = Outcome(*(field[point][cells].swapaxes(0, 1) for field in ledger.outcome))
         measured = comparable(worker.spec.metrics, ledger.measured[point][cells].swapaxes(0, 1))
-        for again in _everywhere(worker, checks[at]):
-            known = np.where(measured, before.metrics, again.metrics)  # A metric may be new.
-            saved = _excusing(before._replace(metrics=known), again, slow[point][cells].T)
+        excused = slow[point][cells].T[..., None]
+        for again in _everywhere(worker, checks[at]):  # It stands in for a metric that is new.
+            known = np.where(
+                measured[:, :, None] & ~excused[..., None], before.metrics, again.metrics
+            )
+            saved = before._replace(loss=np.where(excused, again.loss, before.loss), metrics=known)
             changes += _differences(worker, checks[at], saved, again)
     if slow.any() and not changes and hosts.leads():
         counts = zip(worker.spec.entries, slow.sum((0, 2)), strict=True)
@@ -122,7 +126,7 @@ def check_saved(worker: Worker, ledger: Ledger, checks: list[Gap]) -> list[Chang
 
 def _slow_of_old(spec: Spec, ledger: Ledger) -> np.ndarray:
     """(point, method, trial): those that version 0.1 saved, and that the bracket would now end."""
-    slow = ledger.early & (ledger.outcome.steps > FREE_STEPS)
+    slow = ledger.early & (ledger.outcome.steps[..., 0] > FREE_STEPS)
     for place, entry in enumerate(spec.entries):
         method, options = entry.call.method, entry.call.options
         if method.native:
@@ -131,13 +135,6 @@ def _slow_of_old(spec: Spec, ledger: Ledger) -> np.ndarray:
             coupled = slow[:, place].sum() <= _RARE * ledger.early[:, place].sum()
         slow[:, place] &= bool(coupled)
     return slow
-
-
-def _excusing(before: Outcome, after: Outcome, excused: np.ndarray) -> Outcome:
-    """`before`, with the `excused` (trials, methods) taken from `after`."""
-    loss = np.where(excused, after.loss, before.loss)
-    metrics = np.where(excused[..., None], after.metrics, before.metrics)
-    return before._replace(loss=loss, metrics=metrics)
 
 
 def check_processes(worker: Worker) -> None:

@@ -95,8 +95,9 @@ class Saved:
         begun_by = "".join(f" (jaxshrink {run['jaxshrink']}, JAX {run['jax']})" for run in runs[:1])
         stale = {place: change.words for change in changes for place in change.places}
         for place, words in stale.items():
-            finished = spec.is_ours(spec.entries[place]) and self.ledger.done[:, place].all()
-            if stale_is_wrong or not finished:
+            # Until all are precise, any method may need more trials.
+            finished = self.ledger.finished[:, slice(None) if spec.until else place].all()
+            if stale_is_wrong or not (finished and spec.is_ours(spec.entries[place])):
                 raise ChangedError(
                     f"{out} holds a different sweep: {words} no longer gives the saved results. "
                     "The folder is unchanged, and js.Results.load still opens it. To go on, "

@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxshrink.batching import dispatch
 from jaxshrink.batching.dispatch import Batch
-from jaxshrink.batching.runner import Runner, Watcher
+from jaxshrink.batching.runner import Runner
 from jaxshrink.core.precision import double_precision
 from jaxshrink.methods.method import Call
+from jaxshrink.plumbing.tracing import call_now
 from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.folder.ledger import Gap
 from jaxshrink.sweeps.running import hosts
@@ -30,7 +31,7 @@ class _Abandoned(Exception):
     """Ends a wait for the compiler."""
 
 
-class Worker(Watcher):
+class Worker:
     """This process's part in a sweep. `stop` is set when it has been asked to end."""
 
     def __init__(
@@ -38,11 +39,11 @@ class Worker(Watcher):
     ) -> None:
         self.spec, self.points, self._stop = spec, points, stop
         self.bar: Any = None
-        self.runner = Runner(budget, self)
+        self.runner = Runner(budget, self.compiling)
         self._tracer = ThreadPoolExecutor(1, "jaxshrink-tracer")
         self._prepared: set[tuple] = set()
         self._began = 0.0
-        self._white: dict[int, np.ndarray] = {}  # The latest point's, since it can be large.
+        self._fixed: dict[int, dict] = {}  # Only the latest point's, since it can be large.
         self._rate: dict[Any, float] = {}  # Trials a second, for each set of programs.
 
     def compiling(self, active: bool) -> None:
@@ -81,46 +82,48 @@ class Worker(Watcher):
     def compile(self, gap: Gap) -> list[Future]:
         """Start to compile the programs that a gap is sure to need."""
         with double_precision(self.spec.precision == "double"):
-            programs = []
-            for batch, _, calls in self._parts(gap):
-                programs += dispatch.prepare(self.runner, batch, calls)
-            whitening = self.points[gap.point].whitening
-            return programs if whitening is None else [*programs, self.runner.prepare(whitening)]
+            parts = self._parts(gap)
+            return [
+                x for batch, _, calls in parts for x in dispatch.prepare(self.runner, batch, calls)
+            ]
 
     def close(self) -> None:
         self._tracer.shutdown(wait=False, cancel_futures=True)
 
     def compute(self, gap: Gap, trials: np.ndarray) -> Outcome:
         """These of a gap's trials (rising), on this process. They stay NOT_RUN if it must stop."""
-        has_target = self.points[gap.point].trial.target is not None
-        shape = len(trials), len(gap.places)
+        has_target = self.spec.examples[gap.point].target is not None
+        shape = len(trials), len(gap.places), max(self.spec.looks) or 1
         outcome = Outcome.blank(shape, self.spec.precision, self.spec.columns)
         with suppress(_Abandoned):
             for batch, columns, calls in self._parts(gap) if len(trials) else ():
-                batch = self._with_truth(batch, gap.point)
+                batch = self._with_fixed(batch, gap.point)
                 for piece in dispatch.estimate(self.runner, batch, calls, trials, has_target):
                     rows = np.searchsorted(trials, piece.indices)
-                    cells = np.ix_(rows, np.take(columns, piece.places))
+                    cells = np.ix_(rows, np.take(columns, piece.places), range(batch.looks))
+                    holds = np.ones((1, 1), bool) if piece.holds is None else piece.holds
                     for whole, part in zip(outcome, piece.results, strict=True):
                         if part is not None:
-                            whole[cells] = part
+                            whole[cells] = np.where(holds.T[:, None], part.T, whole[cells].T).T
         return outcome
 
     def exceptions(self, gap: Gap, trials: np.ndarray) -> list[np.ndarray]:
         """Those of these trials in which the gap's `auto` finds a signal, and heavy tails."""
         with suppress(_Abandoned):
-            for batch, _, _ in self._parts(gap):
-                heavy = self.runner.run(dispatch.diagnosing(batch), trials).heavy
-                return [trials[self.runner.run(dispatch.sighting(batch), trials)], trials[heavy]]
+            ((batch, _, (call,)),) = self._parts(gap)
+            if first := dispatch.surveying(self._with_fixed(batch, gap.point), call):
+                found, kept = self.runner.run(first, trials)
+                return [trials[kept.any(1)], *([] if found is None else [trials[found.heavy]])]
         return []
 
-    def _with_truth(self, batch: Batch, point: int) -> Batch:
-        """The batch with its point's true covariance decomposed, if its trials share that."""
-        if (job := self.points[point].whitening) is None:
+    def _with_fixed(self, batch: Any, point: int) -> Batch:
+        """The batch with what no trial draws, in place of the shapes of that."""
+        if getattr(batch.shared, "fixed", None) is None:
             return batch
-        if point not in self._white:
-            self._white = {point: self.runner.run(job, np.zeros(1, int))[0]}
-        return batch._replace(shared=batch.shared._replace(white=self._white[point]))
+        self._fixed = {point: (known := self._fixed.get(point, {}))}
+        if batch.source not in known:
+            known[batch.source] = call_now(batch.source.fixed, batch.shared._replace(fixed=None))
+        return batch._replace(shared=batch.shared._replace(fixed=known[batch.source]))
 
     def meet(self, outcome: Outcome, seconds: float = 0.0) -> tuple[list[Outcome], float, bool]:
         """Every process's outcome, the longest time, and whether any has been asked to stop."""
@@ -142,7 +145,7 @@ class Worker(Watcher):
             outcome = self.compute(gap, mine)
             outcomes, seconds, stopping = self.meet(outcome, time.monotonic() - self._began)
             outcome = Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
-            if (outcome.status != NOT_RUN).all():
+            if (outcome.status[..., : self.spec.looks[gap.point] or 1] != NOT_RUN).all():
                 yield first, outcome
             if stopping:
                 raise Terminated
