@@ -34,6 +34,7 @@ from .fitting.directions.capon_spectrum import capon_spectrum as capon_spectrum
 from .fitting.fit import fit as fit
 from .fitting.fit import fit_covariance as fit_covariance
 from .methods.numpy_estimators import from_numpy as from_numpy
+from .plots.beams import plot_angle_doppler as plot_angle_doppler
 from .plots.beams import plot_beam_pattern as plot_beam_pattern
 from .plots.beams import plot_capon_spectrum as plot_capon_spectrum
 from .plots.beams import plot_cost_curve as plot_cost_curve

@@ -22,7 +22,7 @@ from jaxshrink.fitting.warning.symptoms import are_covariances
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ["method", "persymmetric", "min_white_noise_gain_db", "response", "empty"]
-_OPTIONS += ["loading", "uncertainty", "signal"]
+_OPTIONS += ["loading", "uncertainty", "signal", "pulses"]
 _VERSION = 1
 
 
@@ -31,6 +31,8 @@ def run(args: Namespace) -> None:
     figure = figure_path(args)
     if (args.angle or args.manifold or args.sector) and not 0 < args.wavelength < np.inf:
         raise ValueError("--wavelength must be positive")
+    if args.pulses and (not args.steering or args.manifold is True or figure):
+        raise ValueError("--pulses needs files for --steering and any --manifold, and no --plot")
     data, steering, positions = arrays.load(args)
     target, constraints = arrays.read(args, "target"), arrays.read(args, "constraints")
     options = {name: getattr(args, name) for name in _OPTIONS}

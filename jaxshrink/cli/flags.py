@@ -205,6 +205,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--method", default="auto", metavar="NAME", help="default: auto; or s2cm-cv, ste-cv2, ...")
     add("--target", type=Path, metavar="FILE", help="a positive-definite matrix to shrink towards")
     add("--block", type=int, metavar="B", help="leave out B neighbouring snapshots at a time")
+    add("--pulses", type=int, metavar="M", help="a snapshot is (M pulses, elements), flattened")
     add("--persymmetric", action="store_true", help="average forward and backward")
     add(
         "--min-white-noise-gain-db",

@@ -65,14 +65,16 @@ def elements_of(pulses: Any, sensors: int) -> int:
     return sensors // pulses
 
 
-def check_order(steering: np.ndarray, pulses: int) -> None:
+def check_order(steering: Any, pulses: int) -> None:
     """Raise for steering vectors (..., N) that are (elements, pulses), if that can be told.
 
     From each pulse to the next, a steering vector turns by one phase, the same at every element.
     """
-    elements = elements_of(pulses, steering.shape[-1])
-    looks = steering.reshape(-1, pulses * elements)
-    looks = looks / abs(looks).max(1, keepdims=True, initial=np.finfo(np.float32).tiny)
+    elements = elements_of(pulses, (np.shape(steering) or [1])[-1])
+    if isinstance(steering, jax.core.Tracer):
+        return
+    looks = np.asarray(steering, complex).reshape(-1, pulses * elements)
+    looks = looks / abs(looks).max(1, keepdims=True, initial=np.finfo(float).tiny)
 
     def is_steady(matrices: np.ndarray) -> np.ndarray:
         turns = matrices[:, 1:] * matrices[:, :-1].conj()

@@ -43,6 +43,7 @@ class Trial(NamedTuple):
         cell_covariance: (N, N) that of the cell under test in detection, given the texture that
             was drawn for it, or None for `covariance`. It may differ from the training data's.
         noise_power: () for the metric "snr_loss", or None for the least eigenvalue of `covariance`.
+        pulses: their number, if a snapshot is a matrix (pulses, elements), flattened; or None.
 
     >>> trial = js.Trial(snapshots, steering, covariance)
     >>> trial._replace(snapshots=snapshots[:10]).snapshots.shape
@@ -62,6 +63,7 @@ class Trial(NamedTuple):
     segment: Any = None
     cell_covariance: Any = None
     noise_power: Any = None
+    pulses: Any = None
 
     @property
     def has_manifold(self) -> bool:

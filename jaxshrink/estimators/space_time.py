@@ -64,7 +64,7 @@ class SpaceTimeEstimate(Estimate):
 
 
 class _Scored(NamedTuple):
-    """A beamformer in the coordinates of the sample's rows, with ln J and its candidates' shares."""
+    """A beamformer in the coordinates of the sample's rows, with ln J and the shares in it."""
 
     weights: Array
     rho: Array
@@ -129,6 +129,11 @@ def stap_cv(
     trust = None if responses is None else best.shares[-1]
     estimate = direct_estimate(weights, covariance, best.rho, trust=trust)
     return SpaceTimeEstimate(**vars(estimate), subspaces=best.shares)
+
+
+def leading(shares: np.ndarray) -> str:
+    """The candidate that has the largest of an estimate's `subspaces`, in words."""
+    return f"the leading subspace, with {shares.max():.0%}, is {CANDIDATES[shares.argmax()]}"
 
 
 def towards_look(data: Snapshots, steering: Array, pulses: int, filters: Any) -> Array:

@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.rows.folds import Block
-from jaxshrink.estimators.learned.model import Model
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import Inputs, check_inputs
@@ -42,8 +41,7 @@ def fit(
     persymmetric: bool = False,
     min_white_noise_gain_db: float | None = None,
     *,
-    loading: float | None = None,
-    model: Model | None = None,
+    pulses: int | None = None,
     record: bool = False,
     mask: ArrayLike | None = None,
     remove_mean: bool = False,
@@ -52,7 +50,6 @@ def fit(
     manifold: ArrayLike | None = None,
     sector: ArrayLike | None = None,
     signal: bool | None = None,
-    uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
     warm_up: bool = False,
@@ -78,8 +75,8 @@ def fit(
         persymmetric: average forward and backward, for a symmetric array.
         min_white_noise_gain_db: a floor on 10·log10(1/‖w‖²) for ‖s‖² = N. A dB or so below
             10·log10(N) makes any method robust to errors in s, at the price of shallower nulls.
-        loading: for the method "fixed", as a multiple of the target.
-        model: for the method "learned".
+        pulses: for a radar's snapshots, each a matrix (pulses, elements), flattened. "auto" then
+            runs "stap-cv", takes them to hold no target, and names the leading subspace.
         record: fill in `.curve`, (..., 32) or as long as a `grid` of your own. It is NaN where the
             method has no cost to search.
         mask: (..., L) booleans, True for the snapshots to keep, or their weights in [0, 1]. Rows at
@@ -96,13 +93,14 @@ def fit(
             which keeps it. With None it does so where it finds a strong source within 1 dB of the
             beam's peak, and warns. False promises that there is none, as does a `mask` that picks
             out the interference.
-        uncertainty: for the method "robust-capon".
         empty: how to read directions without any power: as "removed" from the data and the signal
             alike, or as left free by "sources" without noise. "auto" decides, and says how.
         progress: show a progress bar if the fit takes more than a few seconds.
         warm_up: compile now for any data of this shape, so that no later block of a stream has to
             wait for `auto` to compile a method that it had not needed before.
-        options: any other keyword of the method's function, such as `max_steps`.
+        options: any other keyword of the method's function, such as `loading` and `noise_power`
+            for "fixed", `rank` for "dmr", `model` for "learned" or `uncertainty` for
+            "robust-capon".
 
     Returns:
         An `Estimate` of NumPy arrays, weights (..., N) and covariance (..., N, N) among them. It
@@ -130,15 +128,12 @@ def fit(
             "the snapshots form a Hermitian matrix, as a covariance does; give it with its count "
             "of snapshots to js.fit_covariance, or pass a mask of all True if they are snapshots"
         )
-    check_reading(empty)
-    options |= {"block": block, "loading": loading, "model": model, "uncertainty": uncertainty}
+    options |= {"block": block, "pulses": pulses, "signal": signal, "persymmetric": persymmetric}
     options["min_white_noise_gain_db"] = min_white_noise_gain_db
-    chosen = check_options(method, inputs, persymmetric, signal=signal, **options)
-    shape = inputs.snapshots.shape[-2:]
+    chosen, shape = check_options(method, inputs, options), inputs.snapshots.shape[-2:]
     request = Request(chosen, shape, record, progress=progress, warm_up=warm_up)
-    mending = Mending(bool(remove_mean), empty, bool(persymmetric), request.fewest)
     masked = cache(partial(leaves_signal_out, snapshots, steering, mask))
-    return _fit(inputs, mending, request, signal, masked)
+    return _fit(inputs, request, signal, empty, bool(remove_mean), masked)
 
 
 def fit_covariance(
@@ -150,15 +145,13 @@ def fit_covariance(
     *,
     persymmetric: bool = False,
     min_white_noise_gain_db: float | None = None,
-    loading: float | None = None,
-    model: Model | None = None,
     record: bool = False,
     constraints: ArrayLike | None = None,
     response: ArrayLike | None = None,
     signal: bool | None = None,
-    uncertainty: float | None = None,
     empty: str = "auto",
     progress: bool = True,
+    **options: Any,
 ) -> Fit:
     """`fit` for a sample covariance whose snapshots are gone, as from a correlator.
 
@@ -167,20 +160,18 @@ def fit_covariance(
         steering: (..., N).
         count: L, the number of independent snapshots in S: about bandwidth × integration time.
         method: one that needs only S and L: "s2cm-ae", "learned", "gull-mackay", "qis", "spiked",
-            "dmr", "eigenspace", "robust-capon", "oas", "rblw", "smi" or "fixed". "auto" takes the
-            first, since S cannot show whether the data suit any other.
+            "dmr", "eigenspace", "robust-capon", "oas", "rblw", "smi", "fixed" or "cmt". "auto"
+            takes the first, since S cannot show whether the data suit any other.
         target: (..., N, N) positive definite, to shrink towards.
         persymmetric: average forward and backward, for a symmetric array.
         min_white_noise_gain_db: a floor on the white noise gain, as for `fit`.
-        loading: for the method "fixed", as a multiple of the target.
-        model: for the method "learned".
         record: fill in `.curve` (..., 32).
         constraints: (..., K, N) vectors cₖ, for which the weights also meet wᴴcₖ = `response`ₖ.
         response: (K,). The default is zeros, which makes each constraint a null.
         signal: as for `fit`. To keep a signal, "auto" runs the first stage of "extract".
-        uncertainty: for the method "robust-capon".
         empty: how to read directions without any power, as for `fit`.
         progress: show a progress bar if the fit takes more than a few seconds.
+        options: any other keyword of the method's function, as for `fit`.
 
     Returns:
         The same as `fit`.
@@ -206,26 +197,27 @@ def fit_covariance(
     inputs = check_inputs(
         rows, steering, target, constraints=constraints, response=response, count=count
     )
-    check_reading(empty)
-    options = {"loading": loading, "model": model, "uncertainty": uncertainty, "signal": signal}
-    floor = {"min_white_noise_gain_db": min_white_noise_gain_db}
-    chosen = check_options(method, inputs, persymmetric, **options, **floor)
-    request = Request(chosen, rows.shape[-2:], record, progress=progress)
-    return _fit(inputs, Mending(empty=empty, persymmetric=bool(persymmetric)), request, signal)
+    options |= {"signal": signal, "persymmetric": persymmetric}
+    options["min_white_noise_gain_db"] = min_white_noise_gain_db
+    chosen = check_options(method, inputs, options)
+    return _fit(inputs, Request(chosen, rows.shape[-2:], record, progress=progress), signal, empty)
 
 
 def _fit(
     inputs: Inputs,
-    mending: Mending,
     request: Request,
     signal: bool | None,
+    empty: str,
+    remove_mean: bool = False,
     masked: Callable[[], bool] = bool,
 ) -> Fit:
     """`masked` tells whether the mask picks out the interference, which takes some work."""
-    axes = Axes.of(inputs)
+    check_reading(empty)
+    axes, options = Axes.of(inputs), request.chosen.options
+    mending = Mending(remove_mean, empty, "persymmetric" in options, request.fewest)
     for text in vanishing_steering(inputs.steering):
         warn(text)
-    originals = axes.problems(inputs, request.chosen.options.get("min_white_noise_gain_db"))
+    originals = axes.problems(inputs, options.get("min_white_noise_gain_db"))
     mended = [mend(problem, mending) for problem in originals]
     batch = Batch(axes.data, np.broadcast_shapes(inputs.steering.shape[:-1], (1,) * len(axes.data)))
     kept = None
@@ -234,13 +226,16 @@ def _fit(
     if mending.persymmetric and inputs.nulls is not None:
         mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
     problems = [problem and constrain(problem) for problem in mended]
+    if "pulses" in options:  # The method must know the pulse and the element of each channel.
+        problems = [problem and problem.on_all_channels() for problem in problems]
     work = _Work(originals, problems, request, kept, inputs.double, axes)
 
     eager = math.prod(axes.batch) * request.shape[1] ** 2 <= max(
         _EAGER_NUMBERS, inputs.snapshots.size
     )
     solved = work.solve(covariance=eager)
-    told = [] if signal is not None else of_main_lobe(solved, mended, kept, batch, masked)
+    unsure = signal is None and "pulses" not in options
+    told = of_main_lobe(solved, mended, kept, batch, masked) if unsure else []
     report(solved, problems, axes, told)
     fields, *words = jax.tree.map(axes.restore, solved)
     if fields.trust is not None and np.isnan(fields.trust).all():
@@ -249,7 +244,11 @@ def _fit(
         later = partial(_Work.covariance, *copy.deepcopy((work, solved.fields.weights)))
         fields = fields._replace(covariance=Deferred(later))
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    values = {name: value for name, value in fields._asdict().items() if name != "share"}
+    values = {
+        name: value
+        for name, value in fields._asdict().items()
+        if name not in ("share", "subspaces")
+    }
     values["weights"] = inputs.as_given(fields.weights)
     return Fit(**values, method=method, reason=reason)
 

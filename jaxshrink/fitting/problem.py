@@ -120,6 +120,10 @@ class Problem(NamedTuple):
             blind=blind,
         )
 
+    def on_all_channels(self) -> "Problem":
+        """The same problem in the user's coordinates. Its `basis` is then a projection."""
+        return self if self.basis is None else self.within(self.basis.conj().T)
+
     def users_weights(self, weights: np.ndarray) -> np.ndarray:
         weights = weights if self.basis is None else weights @ self.basis.T
         return weights if self.units is None else weights / self.units

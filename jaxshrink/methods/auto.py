@@ -4,11 +4,12 @@ It picks in two steps. `before_the_data` settles the cases that the arguments de
 problem is tested for correlated snapshots and heavy tails, and `sort_out` gives it a method.
 
 Unless the user says whether the signal is in the snapshots, either choice gives way to `keeping`
-wherever a strong source lies within 1 dB of the look.
+wherever a strong source lies within 1 dB of the look. With `pulses` it does not: a radar's
+secondary data hold no target, and what lies near the look there is clutter.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,21 +21,20 @@ from jaxshrink.estimators.diagnosis import Diagnosis
 from jaxshrink.methods.method import Call, Method
 from jaxshrink.methods.table import BLENDS, METHODS, SPARE
 
+# The serial correlation, in standard errors, from which `stap-cv` holds out quarters. It is below
+# the usual threshold: a false alarm costs only time, and a miss cost 2 dB on the radar recording.
+_CORRELATED_CELLS = 2.0
+
 
 def before_the_data(
-    method: Method,
-    options: Mapping[str, Any],
-    only_covariance: bool,
-    has_sector: Callable[[], bool],
+    options: Mapping[str, Any], only_covariance: bool, has_sector: bool
 ) -> tuple[str, str] | None:
     """The method that `auto` stands for and why, if that does not depend on the snapshots."""
-    if method != METHODS["auto"]:
-        return None
     if options.get("signal"):
         return "extract", "chose extract, because the wanted signal is in the snapshots"
     if only_covariance:
         return "s2cm-ae", "only a covariance was given"
-    if options.get("manifold") is True and options.get("signal") is None and has_sector():
+    if options.get("manifold") is True and options.get("signal") is None and has_sector:
         return "extract", "chose extract, because a sector was given"
     return None
 
@@ -63,19 +63,26 @@ def waits_for_data(call: Call) -> bool:
 
 
 class Choice(NamedTuple):
-    """The name of a method or of a blend, and the block lengths for it."""
+    """The name of a method or of a blend, its block lengths, and the options to switch on."""
 
     method: str
-    block: Block
+    block: Block = None
+    switches: tuple[str, ...] = ()
 
 
 def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
     """The choice for each kind of data."""
     block, persymmetric = call.options.get("block"), call.options.get("persymmetric")
+    if "pulses" in call.options:
+        runs = () if call.geometric or persymmetric else ("correlated",)  # Those imply it.
+        switches = dict.fromkeys(("plain", "unfamiliar", "deficient"), ()) | {"correlated": runs}
+        switches["heavy-tailed"] = ("heavy_tails",)
+        switches["heavy-tailed and correlated"] = ("heavy_tails", *runs)
+        return {kind: Choice("stap-cv", None, on) for kind, on in switches.items()}
     if call.geometric:
         # The network holds nothing out, and so needs independent snapshots. The folds do not.
-        folds, levelled = Choice("manifold-cv", None), Choice("geometry", None)
-        quick = folds if persymmetric else Choice("learned", None)
+        folds, levelled = Choice("manifold-cv"), Choice("geometry")
+        quick = folds if persymmetric else Choice("learned")
         kinds = {"plain": quick, "unfamiliar": quick, "deficient": folds, "correlated": folds}
         return kinds | {"heavy-tailed": levelled, "heavy-tailed and correlated": levelled}
     # The learned model has no use for a target, blocks or forward-backward averaging.
@@ -94,10 +101,11 @@ def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
 
 def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, list[int]]:
     """The positions of the problems that each choice gets, in a batch with these diagnoses."""
+    correlated = found.correlated | ("pulses" in call.options and found.score > _CORRELATED_CELLS)
     tests = {  # The first that holds decides.
-        "heavy-tailed and correlated": found.heavy & found.correlated,
+        "heavy-tailed and correlated": found.heavy & correlated,
         "heavy-tailed": found.heavy,
-        "correlated": found.correlated,
+        "correlated": correlated,
         "deficient": found.deficient,
         "unfamiliar": ~found.familiar,
     }
@@ -111,7 +119,8 @@ def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, lis
 def stand_in(call: Call, choice: Choice) -> Call:
     """The call that carries out a choice, with those of `auto`'s options that apply."""
     method = replace((METHODS | BLENDS)[choice.method], mends=True)
-    options = call.options | ({} if choice.block is None else {"block": choice.block})
+    options = dict.fromkeys(choice.switches, True) | call.options
+    options |= {} if choice.block is None else {"block": choice.block}
     options = {name: value for name, value in options.items() if method.takes(name)}
     # `auto` has ruled out a signal by now, so the geometric method must not see a trial's sector.
     return Call.of(method, options | ({"signal": False} if call.geometric else {}))
@@ -121,8 +130,9 @@ def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, st
     """The leading method, and why `auto` chose as it did. `share` is the STE's, in a blend."""
     serial = f"serial correlation of {diagnosis.score:.1f} standard errors"
     texture = f"excess variance of log power {max(diagnosis.texture, 0):.2f}"
+    correlated = diagnosis.correlated or "correlated" in choice.switches
     findings = [
-        f"correlated snapshots ({serial})" if diagnosis.correlated else "no clear correlation",
+        f"correlated snapshots ({serial})" if correlated else "no clear correlation",
         f"heavy tails ({texture})" if diagnosis.heavy else "no clear heavy tails",
     ]
     if diagnosis.deficient:
@@ -134,7 +144,9 @@ def explain(diagnosis: Diagnosis, choice: Choice, share: float) -> tuple[str, st
         in_blocks = bool(diagnosis.correlated)
     blocks = f", leaving out blocks of {' and '.join(map(str, lengths))}" if in_blocks else ""
     method, averaged = choice.method, ""
-    if method == "loadings":
+    if method == "stap-cv":
+        blocks = " for these pulses" + ", leaving out quarters" * bool(correlated)
+    elif method == "loadings":
         method, averaged = "s2cm-cv", "; the weights are averaged with those of leave-one-out"
     elif method == "geometry":
         method, averaged = "manifold-cv", f"; the snapshots' powers were {share:.0%} levelled"

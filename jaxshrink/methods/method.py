@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import pkgutil
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
-from jaxshrink.core.beamforming import mvdr_weights
+from jaxshrink.core.beamforming import mvdr_weights, noise_power
 from jaxshrink.core.linalg import hermitian, peak
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
@@ -27,7 +26,7 @@ from jaxshrink.tuning.tyler import MAX_STEPS
 Pairs = tuple[tuple[str, Any], ...]
 
 FOR_EVERY_METHOD = ("persymmetric", "min_white_noise_gain_db")
-FROM_THE_TRIAL = ("target", "manifold", "sector")
+FROM_THE_TRIAL = ("target", "manifold", "sector", "pulses")
 _MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
 _NUMPY_REMEDY = ", or keep it as it is and wrap it: js.from_numpy(function)"
 _our_signature = functools.cache(inspect.signature)
@@ -62,13 +61,6 @@ class Method:
     title: str = ""
     needs_covariance: bool = False
 
-    def __reduce__(self) -> tuple:
-        """A `Fit` that users copy or pickle may hold one, and a jitted function must go by name."""
-        function, *promises = vars(self).values()
-        if not self.native:
-            return Method, (function, *promises)
-        return _imported, (f"{function.__module__}:{function.__name__}", *promises)
-
     @property
     def _parameters(self) -> Mapping[str, inspect.Parameter]:
         return (_our_signature if self.native else inspect.signature)(self.function).parameters
@@ -97,7 +89,7 @@ class Method:
     def run(self, trial: Trial, *, min_white_noise_gain_db: Any = None, **options: Any) -> Estimate:
         """Estimate with the two options that suit every method, and with the function's own.
 
-        The trial's target, manifold and sector go to the methods that take them.
+        The trial's target, manifold, sector and pulses go to the methods that take them.
         """
         trial = without_idle_channels(trial, options.get("persymmetric")) if self.mends else trial
         data: Any = trial.snapshots
@@ -105,9 +97,13 @@ class Method:
         data = data.heard() if self.native else data
         if "persymmetric" not in self.keywords and options.pop("persymmetric", False):
             data = data.mirrored()
-        for name in FROM_THE_TRIAL:
-            if self.takes(name) and (getattr(trial, name) is not None or self.requires(name)):
-                options.setdefault(name, getattr(trial, name))
+        for name in filter(self.takes, FROM_THE_TRIAL):
+            if options.get(name) is None and (
+                getattr(trial, name) is not None or self.requires(name)
+            ):
+                options[name] = getattr(trial, name)
+        if self.native and options.get("noise_power") is True:
+            options["noise_power"] = noise_power(trial)
         weighted = data.weights is not None and not self.native  # Ours find them in `data`.
         if weighted and "mask" not in self.keywords:
             raise ValueError(
@@ -147,10 +143,6 @@ def without_idle_channels(trial: Trial, persymmetric: bool | None = False) -> Tr
     given |= {"snapshots": data.rows, "mask": data.kept.mask, "persymmetric": persymmetric}
     arrays = on_live_channels(given, idle=True)
     return trial._replace(**arrays | {"snapshots": arrays["snapshots"]._replace(kept=data.kept)})
-
-
-def _imported(name: str, *promises: Any) -> Method:
-    return Method(pkgutil.resolve_name(name), *promises)
 
 
 def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Method:
@@ -254,13 +246,21 @@ class Call:
         required = isinstance(model, Model) and model.requires("manifold")
         return self.options.get("manifold", required or self.method.requires("manifold"))
 
+    def lacks(self, trial: Trial) -> str | None:
+        """What it needs and the trial does not have, with the way to give it."""
+        if self.geometric and not trial.has_manifold:
+            return "the array's manifold, with one response a row: js.Trial(..., manifold=...)"
+        if self.method.requires("pulses") and not (trial.pulses or self.options.get("pulses")):
+            return "the number of pulses: an option of the method, or js.Trial(..., pulses=...)"
+        return None
+
     def seen(self, trial: Trial) -> Trial:
-        """The trial without the geometry that this call does not get."""
+        """The trial without what this call does not get, so that more scenes share a program."""
         # A sector says where the signal is, so it has no use once `signal=False` rules one out.
         signal_free = self.method.native and self.options.get("signal") is False
-        names = ["manifold"] if signal_free else ["manifold", "sector"]
-        gets = [name for name in names if self.geometric and self.method.takes(name)]
-        return trial._replace(**{name: None for name in ("manifold", "sector") if name not in gets})
+        gets = {"manifold": self.geometric, "sector": self.geometric and not signal_free}
+        unseen = [x for x in FROM_THE_TRIAL[1:] if not (self.method.takes(x) and gets.get(x, True))]
+        return trial._replace(**dict.fromkeys(unseen))
 
     def run(self, trial: Trial) -> Estimate:
         switches = ("manifold", "signal") if self.method.native else ("manifold",)

@@ -2,22 +2,25 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import FOR_EVERY_METHOD, FROM_THE_TRIAL, Call, Method
 from jaxshrink.methods.table import METHODS, method_of
 from jaxshrink.plumbing.arguments import suggestion, typed, whole
 
-_MOST_STEPS = 10**5
+_MOST_WHOLE = 10**5
+_NO_TRIAL = Trial(None, None, None)
 _SWITCHES = "persymmetric", "manifold"
 # What these options of the built-in methods must be, in words and as a test.
 _RANGES = {
     "loading": ("positive, or zero", lambda x: x >= 0),
+    "noise_power": ("positive", lambda x: x > 0),
     "tol": ("positive, or zero", lambda x: x >= 0),
     "uncertainty": ("between 0 and 1", lambda x: 0 < x < 1),
 }
@@ -37,54 +40,61 @@ def choose(
     function: Any,
     options: Mapping[str, Any],
     snapshots: int,
+    trial: Trial = _NO_TRIAL,
     *,
     prefix: str = "",
     only_covariance: bool = False,
-    has_sector: Callable[[], bool] = lambda: False,
 ) -> Chosen:
     """Check a method's options, for problems of at least this many `snapshots`.
 
     `function` is a `Method` or a bare function, and `prefix` stands before a key in a refusal.
+    Of the `trial` it matters only which fields it has.
     """
     method, asked, reason = method_of(function), name, "as asked"
     if method.native and options.get("signal") is not None:
-        typed(f"{prefix}signal", options["signal"], bool)
-    undecided = method == METHODS["auto"] and options.get("signal") is None
-    if (settled := auto.before_the_data(method, options, only_covariance, has_sector)) is not None:
-        name, reason = settled
-        method = auto.extracting(only_covariance) if name == "extract" else METHODS[name]
+        options = {**options, "signal": typed(f"{prefix}signal", options["signal"], bool)}
+    marks: dict[str, Any] = {}  # What `auto` has yet to read from each problem.
+    if method == METHODS["auto"]:
+        plain = trial.target is None and options.get("block") is None
+        if settled := auto.before_the_data(options, only_covariance, trial.sector is not None):
+            name, reason = settled
+            method = auto.extracting(only_covariance) if name == "extract" else METHODS[name]
+        if name != "extract" and (options.get("pulses") or (trial.pulses and plain)):
+            marks["pulses"] = None
+        elif name != "extract" and options.get("signal") is None:
+            marks["signal"] = None
+    taker = takers(name, method, options)
     for option in options:
         if option == "mask":
             raise ValueError("mask belongs to the data, so it cannot be a method's option")
-        if option == "signal" and method.native:
-            _check_keeps_signal(name, method, options[option])
-        elif not method.takes_any_keyword:
-            check_taken(*takers(name, method, options), option, asked)
-    supplied = {*options, *FROM_THE_TRIAL, "mask"}
-    if missing := [key for key in method.keywords if method.requires(key) and key not in supplied]:
-        raise ValueError(f"the method {name} needs a value for its option {missing[0]}")
-    checked = {
-        key: _checked(f"{prefix}{key}", key, options[key], method, snapshots)
-        for key in sorted(options)
-    }
-    if method.requires("manifold") and not checked.get("manifold", True):
-        raise ValueError(f"the method {name} cannot do without the manifold")
-    marks = {"signal": None} if undecided and name != "extract" else {}
-    return Chosen(Call.of(method, checked | marks), name, reason, checked)
-
-
-def _check_keeps_signal(name: str, method: Method, signal: bool | None) -> None:
-    if signal and method not in map(auto.extracting, (False, True)):
+        if not (method.takes_any_keyword or (option == "signal" and method.native)):
+            check_taken(*taker, option, asked)
+    if (
+        method.native
+        and options.get("signal")
+        and method not in map(auto.extracting, (False, True))
+    ):
         raise ValueError(
             f"the method {name} takes no signal, which only makes auto choose extract; drop "
             "signal, or drop the method"
         )
+    supplied = {*options, *FROM_THE_TRIAL, "mask"}
+    if missing := [key for key in method.keywords if method.requires(key) and key not in supplied]:
+        raise ValueError(f"the method {name} needs a value for its option {missing[0]}")
+    checked = {
+        key: _checked(f"{prefix}{key}", key, options[key], taker[1], snapshots)
+        for key in sorted(options)
+    }
+    if method.requires("manifold") and not checked.get("manifold", True):
+        raise ValueError(f"the method {name} cannot do without the manifold")
+    return Chosen(Call.of(method, marks | checked), name, reason, checked)
 
 
 def takers(name: str, method: Method, options: Mapping[str, Any]) -> tuple[str, Method]:
-    """The name and method whose arguments apply. With a manifold, `auto` has manifold-cv's."""
-    if method == METHODS["auto"] and options.get("manifold") is True:
-        return "manifold-cv", METHODS["manifold-cv"]
+    """The name and method whose arguments apply. Some options change those of `auto`."""
+    for option, other in ("pulses", "stap-cv"), ("manifold", "manifold-cv"):
+        if method == METHODS["auto"] and options.get(option, False) is not False:
+            return other, METHODS[other]
     return name, method
 
 
@@ -104,23 +114,24 @@ def check_taken(name: str, method: Method, option: Any, asked: str | None = None
 
 def _checked(where: str, key: str, value: Any, method: Method, snapshots: int) -> Any:
     value = value.item() if getattr(value, "shape", None) == () else value
-    if key in _SWITCHES or (key == "signal" and method.native and value is not None):
+    if key in _SWITCHES:
         return typed(where, value, bool)
     if key == "min_white_noise_gain_db":
         return typed(where, value, float)
-    if key == "model" and _is_model_file(value, method):
+    is_path = key == "model" and isinstance(value, str | os.PathLike)
+    if is_path and (method.native or os.fspath(value).endswith(".npz")):
         return Model.load(value)
     default = method.keywords[key].default if key in method.keywords else None
     if not method.native:  # Where the default is a float, 1 and 1.0 share a program.
         return float(value) if isinstance(default, float) and type(value) is int else value
-    if value is None and default is None:
-        return None
+    if (value is None and default is None) or (key == "noise_power" and value is True):
+        return value
     if key == "model" and not isinstance(value, Model):
         raise ValueError(f"{where} must be a js.Model or its file, not {type(value).__name__}")
     if key == "block":
         return _block(where, value, snapshots)
-    if key == "max_steps":
-        return whole(where, value, 1, _MOST_STEPS)
+    if key in ("max_steps", "pulses", "rank"):
+        return whole(where, value, 1, _MOST_WHOLE)
     if key in _RANGES:
         words, holds = _RANGES[key]
         if not holds(value := typed(where, value, float)):
@@ -130,11 +141,6 @@ def _checked(where: str, key: str, value: Any, method: Method, snapshots: int) -
     elif isinstance(value, list | tuple):
         return _array(where, value)
     return value
-
-
-def _is_model_file(value: Any, method: Method) -> bool:
-    is_path = isinstance(value, str | os.PathLike)
-    return is_path and (method.native or os.fspath(value).endswith(".npz"))
 
 
 def _block(where: str, value: Any, snapshots: int) -> int | tuple[int, ...]:

@@ -11,6 +11,7 @@ from jaxshrink.estimators.baselines.mldr import mldr
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
 from jaxshrink.estimators.baselines.reconstruction import gu_leshem
 from jaxshrink.estimators.baselines.smi import smi
+from jaxshrink.estimators.baselines.space_time import cmt, efa, jdl
 from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
 from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
 from jaxshrink.estimators.blends import blend_geometry, blend_loadings, blend_models
@@ -19,6 +20,7 @@ from jaxshrink.estimators.extract import extract, spare
 from jaxshrink.estimators.learned.estimator import learned
 from jaxshrink.estimators.manifold.estimator import manifold_cv
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
+from jaxshrink.estimators.space_time import stap_cv
 from jaxshrink.estimators.ste import ste_ae, ste_cv1, ste_cv2
 from jaxshrink.methods.method import Method, built_in
 from jaxshrink.plumbing.user_code import hashable
@@ -64,6 +66,10 @@ METHODS = {
     "eigenspace": built_in(eigenspace, "Eigenspace", keeps_real=False, direct=True, spectral=True),
     "mldr": built_in(mldr, "MLDR", keeps_real=False, direct=True),
     "gu-leshem": built_in(gu_leshem, "Gu-Leshem", direct=True),
+    "efa": built_in(efa, "EFA", keeps_real=False, direct=True),
+    "jdl": built_in(jdl, "JDL", keeps_real=False, direct=True),
+    "cmt": built_in(cmt, "CMT", direct=True, spectral=True),
+    "stap-cv": built_in(stap_cv, "STAP-CV", keeps_real=False, direct=True),
     "manifold-cv": built_in(manifold_cv, "Manifold-CV", mends=True),
     "extract": built_in(extract, "Extract", keeps_real=False, direct=True, mends=True),
     "learned": built_in(learned, "Learned", direct=True, spectral=True, mends=True),

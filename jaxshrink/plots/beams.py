@@ -9,15 +9,17 @@ from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxshrink.core.arrays.labels import by_label
-from jaxshrink.core.arrays.plain import as_numbers, with_gaps, without_gaps
+from jaxshrink.core.arrays.plain import as_numbers, finite_numbers, with_gaps, without_gaps
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.rows.folds import Block
+from jaxshrink.core.space_time import elements_of
 from jaxshrink.core.types import Estimate
 from jaxshrink.fitting.directions.capon_spectrum import capon_spectrum
 from jaxshrink.plots import style
 
 _AZIMUTH = "Azimuth (degrees)"
+_FREQUENCIES = 401  # Along each axis of the angle-Doppler plane.
 _CAPON = style.look("s2cm-cv")["color"]
 
 
@@ -73,6 +75,49 @@ def plot_beam_pattern(
     axes.set(xlabel=_AZIMUTH, ylabel="Gain (dB)", ylim=(top - 80, top + 5), xlim=angles[[0, -1]])
     if label:
         axes.legend(fontsize=9)
+    return figure
+
+
+def plot_angle_doppler(
+    values: ArrayLike, pulses: int, *, range_db: float = 80.0, axes: Axes | None = None
+) -> Figure:
+    """Plot a beamformer's response, or a covariance's spectrum, over spatial frequency and Doppler.
+
+    The response is |wᴴs|², and the spectrum is Capon's 1/(sᴴR⁻¹s), for `js.space_time_steering`.
+
+    Args:
+        values: weights (N,), or a covariance (N, N). Its eigenvalues count as at least 10⁻¹² of the
+            largest, so that a singular one shows its span.
+        pulses: their number. A snapshot is a matrix (pulses, elements), flattened.
+        range_db: how far below the peak the colours reach at most.
+        axes: where to draw. The default is a new figure.
+
+    Returns:
+        The figure.
+
+    >>> trial = js.scenarios.stap(jax.random.key(0), 16)
+    >>> figure = js.plot_angle_doppler(trial.covariance, 8)
+    """
+    given = finite_numbers("values", values).astype(complex)
+    if given.ndim not in (1, 2) or len(set(given.shape)) > 1 or not given.any():
+        raise ValueError(f"give nonzero weights (N,) or a covariance (N, N), not {given.shape}")
+    elements, grid = elements_of(pulses, len(given)), np.linspace(-0.5, 0.5, _FREQUENCIES)
+    if given.ndim == 1:
+        form, sign, label = np.outer(given, given.conj()), 1, "Gain (dB)"
+    else:
+        powers, modes = np.linalg.eigh(given)
+        form = modes / np.maximum(powers, 1e-12 * powers[-1]) @ modes.conj().T
+        sign, label = -1, "Capon spectrum (dB)"
+    # sᴴ·form·s, one axis at a time.
+    time, space = (np.exp(2j * np.pi * np.outer(grid, range(size))) for size in (pulses, elements))
+    blocks = form.reshape(pulses, elements, pulses, elements)
+    at_doppler = np.einsum("dp,peqf,dq->def", time.conj(), blocks, time, optimize=True)
+    level = sign * _decibels(abs(((space.conj() @ at_doppler) * space).sum(-1)))
+    figure, axes = style.given_or_new(axes)
+    least = max(level.min(), level.max() - range_db)
+    picture = axes.pcolormesh(grid, grid, level, vmin=least, rasterized=True)
+    figure.colorbar(picture, ax=axes, label=label)
+    axes.set(xlabel="Spatial frequency", ylabel="Normalised Doppler")
     return figure
 
 

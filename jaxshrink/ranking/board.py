@@ -45,8 +45,8 @@ class Leaderboard:
     Attributes:
         data: an `xarray.Dataset` of shape (estimator, scene), in the order of the mean `rank`. It
             has `behind_db`, its paired `stderr_db`, whether that leaves it `tied` with the best,
-            `loss_db`, `trials`, `failed` and `trial_ms`. A method that needs a manifold has no
-            trials in a scene without one.
+            `loss_db`, `trials`, `failed` and `trial_ms`. A method that needs a manifold or pulses
+            has no trials in a scene without them.
     """
 
     def __init__(self, data: xr.Dataset) -> None:
@@ -197,11 +197,11 @@ def _specs(
         if len(spec.points()) > 1:
             raise ValueError(f"scenes: {name!r} has lists of values; give each its own scene")
         for entry in spec.entries:
-            if spec.examples[0].has_manifold or not entry.call.geometric:
+            if not entry.call.lacks(spec.examples[0]):
                 count = min(most, max(_FEWEST_TRIALS, most // entry.call.method.slowness))
                 specs[entry.label, name] = dataclasses.replace(spec, entries=(entry,), trials=count)
     if not specs:
-        raise ValueError("these methods need a manifold, and these scenes have none")
+        raise ValueError("these methods need a manifold or pulses, and these scenes have none")
     return specs
 
 

@@ -1,4 +1,4 @@
-"""The leaderboard's scenes. A change to any of them, or to a draw, needs a new `VERSION`."""
+"""The leaderboard's scenes. A change to a released one, or to a draw, needs a new `VERSION`."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,6 +61,8 @@ _RING = {"sensors": SENSORS, "angle_error_deg": 12.0}
 _RING |= {"interferers_deg": (-130.0, -65.0, 45.0, 100.0, 165.0)}  # type: ignore[dict-item]
 _GAINS = {"gain_error": 0.05, "phase_error_deg": 5.0}
 _ECHOES = {"snr_db": 10.0, "scattering_deg": 2.0, "sector_deg": 7.0}
+_RADAR: dict[str, Any] = {"elements": 8, "pulses": 8, "cnr_db": 40.0, "doppler_spread": 0.002}
+_RADAR |= {"jammers": (-0.32, 0.21), "target_spatial": 0.0, "target_doppler": 0.3}
 
 SCENES = {
     "few": Scene("Line, L = 10", ula, 10, {}),
@@ -68,6 +70,7 @@ SCENES = {
     "many": Scene("Line, L = 80", ula, 80, {}),
     "ring": Scene("Ring, L = 12", ring, 12, _RING),
     "stap": Scene("STAP, L = 16", stap, 16, {"pulses": 5}),
+    "jammed": Scene("STAP, jammers", stap, 24, _RADAR, slowness=4),
     "heavy-tails": Scene("Heavy tails", ula, 40, {"texture_shape": 0.2}),
     "correlated": Scene("Correlated", ula, 80, {"smoothing": 11}),
     "diffuse": Scene("Diffuse noise", diffuse, 30, {}),

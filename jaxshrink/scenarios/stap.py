@@ -1,8 +1,6 @@
 """The paper's compound-Gaussian scene: ground clutter seen by an airborne radar."""
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from jax import Array, lax
 
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import adjoint, eigh, gram, mm, scaled
-from jaxshrink.core.space_time import response
+from jaxshrink.core.space_time import Pulses, response
 from jaxshrink.core.trial import LazyManifold, Trial
 from jaxshrink.scenarios.draws import (
     Padded,
@@ -83,7 +81,7 @@ def stap(
     Returns:
         A `Trial` with snapshots (L, N), in JAX's default precision. Its manifold is a grid over all
         Doppler and spatial frequencies, which knows nothing of the clutter's ridge or the errors.
-        Its `cell_covariance` has a τ of its own.
+        Its `cell_covariance` has a τ of its own, and its `pulses` go to the methods that take them.
 
     >>> js.scenarios.stap(jax.random.key(0), 16).snapshots.shape
     (16, 32)
@@ -105,8 +103,19 @@ def stap(
     shifts = None if position_error is None else position_error / spacing  # In element spacings.
     line = jnp.arange(elements, dtype=float)
     gains, places = calibration._replace(position=shifts).draw(array, line)
-    ridge = count, patches, clutter_slope, spacing, doppler_spread
-    root = _clutter(elements, *ridge) if position_error is None else _moved_clutter(places, *ridge)
+    spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
+    root = response(places, count, spatial, clutter_slope * spatial)
+    # A root with N rows stands for all the patches, and a sweep finds it once for each point. The
+    # symmetric root is continuous in the clutter, whose low rank would leave a triangular one to
+    # the whims of round-off.
+    if isinstance(doppler_spread, jax.core.Tracer) or doppler_spread:
+        pulse = jnp.repeat(jnp.arange(count, dtype=float), elements)
+        taper = jnp.exp(-2 * (jnp.pi * doppler_spread * (pulse[:, None] - pulse[None, :])) ** 2)
+        modes, powers = eigh(scaled(gram(root), taper))
+        root = mm(scaled(modes, jnp.sqrt(jnp.maximum(powers, 0))[None, :]), adjoint(modes))
+    elif position_error is None:
+        _, strengths, modes = jnp.linalg.svd(root, full_matrices=False)
+        root = mm(adjoint(modes) * strengths[None, :], modes)
     steering, actual = response(line, count, target_spatial, doppler), None
     if not calibration.exact:
         root *= jnp.tile(gains, count)[None, :]
@@ -130,7 +139,7 @@ def stap(
     manifold = LazyManifold(_manifold, (count, elements))
     cell = scaled(gram(root.conj()), gamma_texture(under_test, 1, texture_shape)[0]) + gram(steady)
     trial = Trial(data, steering, gram(factor), None, actual, factor, manifold=manifold)
-    trial = trial._replace(cell_covariance=cell, noise_power=sigma**2)
+    trial = trial._replace(cell_covariance=cell, noise_power=sigma**2, pulses=Pulses(count))
     if snr_db is None:
         return trial
     power = sigma**2 * 10 ** (snr_db / 10)
@@ -140,50 +149,6 @@ def stap(
         sector=main_lobe(_manifold(count, elements), steering),
         signal_power=power,
     )
-
-
-def _clutter(elements: int, *ridge: Any) -> Array:
-    """The `_root` on an exact line. Of plain numbers it is found once, and not in every batch."""
-    if not all(isinstance(value, int | float) for value in ridge):
-        return _root(elements, *ridge)
-    return lax.optimization_barrier(_known_root(jnp.result_type(float), elements, *ridge))
-
-
-@lru_cache(maxsize=4)
-def _known_root(precision: Any, *arguments: Any) -> Any:
-    with jax.core.eval_context():
-        return jax.device_get(jax.jit(partial(_root, *arguments))())
-
-
-def _root(elements: int, pulses: int, patches: int, *ridge: Any) -> Array:
-    """N rows that stand for all the patches.
-
-    The symmetric root is continuous in the clutter, whose low rank would leave a triangular one to
-    the whims of round-off.
-    """
-    rows = _moved_clutter(jnp.arange(elements, dtype=float), pulses, patches, *ridge)
-    if not _is_zero(ridge[-1]):
-        return rows
-    _, strengths, modes = jnp.linalg.svd(rows, full_matrices=False)
-    return mm(adjoint(modes) * strengths[None, :], modes)
-
-
-def _moved_clutter(
-    places: Array, pulses: int, patches: int, slope: Any, spacing: Any, spread: Any
-) -> Array:
-    """Rows that unit speckle turns into clutter: the patches, or with a spread a symmetric root."""
-    spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
-    rows = response(places, pulses, spatial, slope * spatial)
-    if _is_zero(spread):
-        return rows
-    pulse = jnp.repeat(jnp.arange(pulses, dtype=float), len(places))
-    taper = jnp.exp(-2 * (jnp.pi * spread * (pulse[:, None] - pulse[None, :])) ** 2)
-    modes, powers = eigh(scaled(gram(rows), taper))
-    return mm(scaled(modes, jnp.sqrt(jnp.maximum(powers, 0))[None, :]), adjoint(modes))
-
-
-def _is_zero(value: Any) -> bool:
-    return not isinstance(value, jax.core.Tracer) and not value
 
 
 def _manifold(pulses: int, elements: int) -> Array:

@@ -16,6 +16,7 @@ from jaxshrink.core.beamforming import noise_power, optimal_sinr, trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.looks import each_look
 from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.space_time import Pulses
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.methods.method import Pairs
@@ -100,6 +101,7 @@ def draw(inputs: tuple, static: Pairs, snapshots: Any, key: Array) -> Trial:
         trial = scenario(key, snapshots, **dict(static), **continuous)
     if not isinstance(trial, Trial):
         raise ValueError(f"a scenario must return a js.Trial, not {type(trial).__name__}")
+    trial = trial._replace(pulses=trial.pulses and Pulses(trial.pulses))
     flags = {name: getattr(trial, name) for name in ("sector", "segment")}
     numbers = jax.tree.map(
         lambda x: jnp.asarray(x, complex if jnp.iscomplexobj(x) else float),

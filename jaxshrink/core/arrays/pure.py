@@ -27,6 +27,7 @@ from jaxshrink.core.rows.snapshots import (
     check_shapes,
     promote,
 )
+from jaxshrink.core.space_time import check_order
 from jaxshrink.core.types import Status
 from jaxshrink.plumbing.tracing import call_now
 
@@ -67,6 +68,8 @@ def pure(
         call = signature.bind(*args, **kwargs)
         if any(map(_is_foreign, map(type, call.arguments.values()))):
             call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
+        if "pulses" in call.arguments:
+            check_order(call.arguments["steering"], call.arguments["pulses"])
         return in_precision_of(call.arguments, lambda: run(*call.args, **call.kwargs))
 
     return cast(Function, entry)

@@ -159,6 +159,7 @@ def fixed_loading(
     target: ArrayLike | None = None,
     *,
     loading: ArrayLike = 0.05,
+    noise_power: ArrayLike | None = None,
     mask: ArrayLike | None = None,
 ) -> Estimate:
     """The beamformer of S + loading·T. The default, 5% of the mean eigenvalue, is MNE's.
@@ -168,6 +169,8 @@ def fixed_loading(
         steering: (N,).
         target: (N, N) positive definite. The default is (tr S/N)·I.
         loading: () how much of the target to add.
+        noise_power: () at one sensor, if it is known. The target is then this times I, so that a
+            `loading` of 10 is 10 dB over the noise.
         mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
 
     Returns:
@@ -176,6 +179,10 @@ def fixed_loading(
     >>> round(float(js.baselines.fixed_loading(snapshots, steering, loading=0.25).rho), 6)
     0.2
     """
-    sample = Sample.of(*admit(snapshots, mask, steering, target=target))
-    loading = jnp.asarray(loading, sample.unit.dtype)
-    return sample.estimate(jnp.log(jnp.where(loading == 0, jnp.finfo(loading).eps ** 2, loading)))
+    data, look, matrix = admit(snapshots, mask, steering, target=target)
+    real = data.rows.real.dtype
+    if noise_power is not None:
+        matrix = jnp.asarray(noise_power, real) * jnp.eye(len(look), dtype=real)
+    loading = jnp.asarray(loading, real)
+    log_odds = jnp.log(jnp.where(loading == 0, jnp.finfo(real).eps ** 2, loading))
+    return Sample.of(data, look, matrix).estimate(log_odds)

@@ -55,22 +55,31 @@ def qis(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     return eigen.estimate(1 / shrunk)
 
 
-def _dominant(eigen: Eigen) -> tuple[Array, Array, Array]:
-    """The eigenvalues over σ², which of them are past the noise's edge, and c = N/L."""
-    noise = eigen.noise_level()
-    return eigen.values / noise, dominant_modes(eigen, noise), eigen.counts.sum() / eigen.snapshots
+def _dominant(eigen: Eigen, rank: ArrayLike | None = None) -> Array:
+    """(n,) the `rank` strongest modes, or else those that are past the noise's edge."""
+    if rank is None:
+        return dominant_modes(eigen, eigen.noise_level())
+    from_the_top = jnp.arange(len(eigen.values))[::-1]  # The null space comes last, at 0.
+    return (from_the_top <= rank) & (eigen.values > 0) & (eigen.counts > 0)
 
 
 def _flattened(eigen: Eigen, dominant: Array) -> Estimate:
     rest = jnp.where(dominant, 0, eigen.counts)
     mean = jnp.maximum(
-        (rest * eigen.values).sum() / rest.sum(), epsilon(rest) ** NOISE_FLOOR_EXPONENT
+        (rest * eigen.values).sum() / jnp.where(rest.any(), rest.sum(), 1),
+        epsilon(rest) ** NOISE_FLOOR_EXPONENT,
     )
     return eigen.estimate(jnp.where(dominant, eigen.values, mean))
 
 
 @pure
-def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+def dmr(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    rank: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Estimate:
     """Dominant mode rejection: keep the eigenvalues above σ²(1 + √(N/L))², and average the others.
 
     The averaging is Abraham and Owsley's (1990), and the threshold is our choice. The noise power
@@ -79,6 +88,7 @@ def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     Args:
         snapshots: (L, N), one snapshot a row.
         steering: (N,).
+        rank: () how many modes to keep, such as the number of sources, in place of the threshold.
         mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
 
     Returns:
@@ -88,11 +98,17 @@ def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     True
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
-    return _flattened(eigen, _dominant(eigen)[1])
+    return _flattened(eigen, _dominant(eigen, rank))
 
 
 @pure
-def eigenspace(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) -> Estimate:
+def eigenspace(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    rank: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+) -> Estimate:
     """Chang and Yeh's eigenspace beamformer (1992): w ∝ Σ uⱼ(uⱼᴴs)/λⱼ over `dmr`'s strong modes.
 
     That drops the part of the steering vector's error that lies in the noise. It needs a strong
@@ -102,6 +118,7 @@ def eigenspace(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None =
     Args:
         snapshots: (L, N), one snapshot a row.
         steering: (N,).
+        rank: () how many modes to keep, such as the number of sources, in place of the threshold.
         mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
 
     Returns:
@@ -111,8 +128,8 @@ def eigenspace(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None =
     0
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
-    relative, dominant, _ = _dominant(eigen)
-    inverses = jnp.where(dominant, 1 / jnp.where(dominant, relative, 1), 0)
+    dominant = _dominant(eigen, rank)
+    inverses = jnp.where(dominant, 1 / jnp.where(dominant, eigen.values, 1), 0)
     weights = eigen.weights(jnp.where(mm(eigen.shares, inverses) > 0, inverses, 1))
     return with_weights(_flattened(eigen, dominant), weights, eigen.sample.steering)
 
@@ -137,7 +154,8 @@ def spiked(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     0
     """
     eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
-    relative, dominant, ratio = _dominant(eigen)
+    noise, ratio = eigen.noise_level(), eigen.counts.sum() / eigen.snapshots
+    relative, dominant = eigen.values / noise, dominant_modes(eigen, noise)
     excess = jnp.where(dominant, relative - 1 - ratio, 3 * ratio**0.5)  # Any filler past the edge.
     spikes = excess * (1 + jnp.sqrt(jnp.maximum(1 - 4 * ratio / excess**2, epsilon(excess)))) / 2
     aligned = 1 - ratio / spikes**2

@@ -3,6 +3,8 @@
 from typing import Any
 
 from jaxshrink.core.geometry import check_persymmetric
+from jaxshrink.core.space_time import check_order
+from jaxshrink.core.trial import Trial
 from jaxshrink.fitting.checking.inputs import Inputs
 from jaxshrink.fitting.mending.empty_directions import READINGS
 from jaxshrink.methods.options import Chosen, check_gain_floor, check_taken, choose, takers
@@ -16,9 +18,10 @@ def check_reading(empty: Any) -> None:
         raise ValueError(f"empty cannot be {empty!r}; {suggestion(empty, READINGS)}")
 
 
-def check_options(method: Any, inputs: Inputs, persymmetric: Any, **all_options: Any) -> Chosen:
+def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:
     """The method with those of its options that were given."""
-    options = {name: value for name, value in all_options.items() if value is not None}
+    options = {name: value for name, value in given.items() if value is not None}
+    persymmetric = options.pop("persymmetric")
     options |= {"persymmetric": True} if persymmetric else {}
     options |= {} if inputs.manifold is None else {"manifold": True}
     count, sensors = inputs.snapshots.shape[-2:]
@@ -29,24 +32,23 @@ def check_options(method: Any, inputs: Inputs, persymmetric: Any, **all_options:
         )
     if options.get("signal") is False and not method_of(function).native:
         del options["signal"]  # It only silences our warning.
-    chosen = choose(
-        name,
-        function,
-        options,
-        count,
-        only_covariance=inputs.averaged is not None,
-        has_sector=lambda: inputs.sector is not None,
-    )
+    if options.get("noise_power") is True:
+        raise ValueError("noise_power must be a number; only a simulated scene knows its own")
+    trial = Trial(None, None, None, sector=inputs.sector)
+    chosen = choose(name, function, options, count, trial, only_covariance=bool(inputs.averaged))
     name, method = chosen.name, chosen.call.method
     if inputs.averaged is not None:
         _check_spectral(chosen)
-    if inputs.manifold is None and method.requires("manifold"):
-        raise ValueError(
-            f"the method {name} needs the array's manifold; give manifold or --manifold"
-        )
-    for given in ("manifold", "sector", "target"):
-        if getattr(inputs, given) is not None:
-            check_taken(*takers(name, method, options), given)
+    for needed in ("manifold", "pulses"):
+        if method.requires(needed) and needed not in options:
+            raise ValueError(
+                f"the method {name} needs the array's {needed}; give {needed} or --{needed}"
+            )
+    if "pulses" in options:
+        check_order(inputs.steering, options["pulses"])
+    for array in ("manifold", "sector", "target"):
+        if getattr(inputs, array) is not None:
+            check_taken(*takers(name, method, options), array)
     check_gain_floor(chosen.call, sensors)
     if persymmetric:
         if inputs.manifold is not None and inputs.nulls is not None:

@@ -12,6 +12,7 @@ from jaxshrink.batching import dispatch
 from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.types import Curve, Status
+from jaxshrink.estimators.space_time import leading
 from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.solving.padding import Fields, Padding
@@ -126,6 +127,9 @@ def _solve(
                     solved.reason[cells] = request.chosen.reason
                     if piece.choice is not None:
                         _tell(solved, cells, piece, position)
+                    if (shares := piece.results.subspaces) is not None:
+                        words = [f"; {leading(x)}" for x in np.atleast_2d(shares[position, 0])]
+                        solved.reason[cells] += words[: len(solved.reason[cells])]
                 bar.update(len(piece.indices))
     for index, (original, problem) in enumerate(pairs):
         if problem is not None:
@@ -207,7 +211,7 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solution:
 def _widened(results: Fields, position: int, problem: Problem, padding: Padding) -> Fields:
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
-    fields = jax.tree.map(lambda field: field[at], results._replace(share=None))
+    fields = jax.tree.map(lambda field: field[at], results._replace(share=None, subspaces=None))
     weights, covariance, steering = fields.weights, fields.covariance, fields.steering
     if problem.sensors < padding.sensors:
         columns = padding.columns(problem)

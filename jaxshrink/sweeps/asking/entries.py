@@ -57,7 +57,7 @@ def entries_of(methods: Any, snapshots: int, find: Finder, example: Trial) -> tu
     named, entries = {entry.label for group in groups for entry in group or ()}, []
     for group in groups:
         if group is None:
-            able = [n for n in ALL if not METHODS[n].requires("manifold") or example.has_manifold]
+            able = [n for n in ALL if not Call.of(METHODS[n], {}).lacks(example)]
             group = [
                 _expanded(name, snapshots, find, example)[0] for name in able if name not in named
             ]
@@ -83,14 +83,7 @@ def _expanded(given: Any, snapshots: int, find: Finder, example: Trial) -> list[
     entries = []
     for places in _combinations(swept):
         values = options | {key: swept[key][place] for key, place in places.items()}
-        chosen = choose(
-            name,
-            method,
-            values,
-            snapshots,
-            prefix="methods.",
-            has_sector=lambda: example.sector is not None,
-        )
+        chosen = choose(name, method, values, snapshots, example, prefix="methods.")
         plain = {key: _plain(value) for key, value in chosen.options.items() if key != "model"}
         if "model" in values and not isinstance(chosen.options["model"], Model):
             plain["model"] = _plain(values["model"])

@@ -108,11 +108,8 @@ def _fitted_calls(spec: Spec, trial: Trial) -> list[Call]:
     calls: list[Call] = []
     for entry in spec.entries:
         check_gain_floor(call := entry.call, len(trial.steering), "methods.")
-        if call.geometric and not trial.has_manifold:
-            raise ValueError(
-                f"methods: {entry.label} needs the array's manifold, and the scenario gives none; "
-                "return js.Trial(..., manifold=responses), with one response a row"
-            )
+        if lack := call.lacks(trial):
+            raise ValueError(f"methods: the scenario gives none, and {entry.label} needs {lack}")
         if call.geometric:
             check_geometry(_manifold(trial), trial.sector, len(trial.steering))
         # One trace serves all the values of a swept option.
