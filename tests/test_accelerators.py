@@ -14,6 +14,7 @@ from jaxshrink.cli.main import main
 from jaxshrink.core import precision, spectrum
 from jaxshrink.core.linalg import mm
 from jaxshrink.core.precision import double_precision
+from jaxshrink.core.space_time import Pulses
 from jaxshrink.methods.table import BLENDS, METHODS
 from jaxshrink.sweeps.asking.spec import make_spec
 from jaxshrink.sweeps.running.planning import plan
@@ -102,6 +103,7 @@ def test_every_method_lowers_and_keeps_its_precision(name):
     if method.requires("manifold") or "manifold" in name:
         sector = None if name == "manifold-cv" else np.arange(9) < 2
         trial = trial._replace(manifold=trial.snapshots[:9], sector=sector)
+    trial = trial._replace(pulses=Pulses(2))
     types = {str(leaf.dtype) for leaf in jax.tree.leaves(jax.eval_shape(method.run, trial))}
     assert types == {"complex64", "float32", "int32"}  # Although 64 bits are enabled.
     batch = jax.tree.map(lambda array: np.stack([array] * 2), trial)

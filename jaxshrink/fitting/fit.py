@@ -113,16 +113,8 @@ def fit(
     >>> result.weights.shape, str(result.method[0])
     ((3, 20), 'learned')
     """
-    inputs = check_inputs(
-        snapshots,
-        steering,
-        target,
-        mask=mask,
-        constraints=constraints,
-        response=response,
-        manifold=manifold,
-        sector=sector,
-    )
+    arrays: dict = {"target": target, "mask": mask, "manifold": manifold, "sector": sector}
+    inputs = check_inputs(snapshots, steering, **arrays, constraints=constraints, response=response)
     if mask is None and are_covariances(inputs.snapshots):
         raise ValueError(
             "the snapshots form a Hermitian matrix, as a covariance does; give it with its count "
@@ -181,22 +173,16 @@ def fit_covariance(
     's2cm-ae'
     """
     count = check_count(count)
-    covariance, steering, target, constraints, response = by_label(
-        covariance=covariance,
-        steering=steering,
-        target=target,
-        constraints=constraints,
-        response=response,
-    )
-    rows = stand_in_rows(covariance, count, empty)
+    arrays: dict[str, Any] = {"covariance": covariance, "steering": steering, "target": target}
+    arrays |= {"constraints": constraints, "response": response}
+    arrays = dict(zip(arrays, by_label(**arrays), strict=True))
+    rows = stand_in_rows(arrays.pop("covariance"), count, empty)
     if rows.shape[-2] > count:
         raise ValueError(
             f"the covariance has a rank above count = {count}, so it averages more snapshots than "
             "that, or has been regularised; give the sample covariance and its own count"
         )
-    inputs = check_inputs(
-        rows, steering, target, constraints=constraints, response=response, count=count
-    )
+    inputs = check_inputs(rows, **arrays, count=count)
     options |= {"signal": signal, "persymmetric": persymmetric}
     options["min_white_noise_gain_db"] = min_white_noise_gain_db
     chosen = check_options(method, inputs, options)
@@ -230,9 +216,8 @@ def _fit(
         problems = [problem and problem.on_all_channels() for problem in problems]
     work = _Work(originals, problems, request, kept, inputs.double, axes)
 
-    eager = math.prod(axes.batch) * request.shape[1] ** 2 <= max(
-        _EAGER_NUMBERS, inputs.snapshots.size
-    )
+    numbers = math.prod(axes.batch) * request.shape[1] ** 2
+    eager = numbers <= max(_EAGER_NUMBERS, inputs.snapshots.size)
     solved = work.solve(covariance=eager)
     unsure = signal is None and "pulses" not in options
     told = of_main_lobe(solved, mended, kept, batch, masked) if unsure else []
@@ -294,6 +279,5 @@ def _paired(request: Request) -> Request:
     if (method := request.chosen.call.method).native and method.takes("block"):
         options["block"] = tuple(2 * int(length) for length in np.ravel(options.get("block", 1)))
     count, sensors = request.shape
-    return request._replace(
-        chosen=request.chosen._replace(options=options), shape=(2 * count, sensors)
-    )
+    chosen = request.chosen._replace(options=options)
+    return request._replace(chosen=chosen, shape=(2 * count, sensors))

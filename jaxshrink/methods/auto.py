@@ -22,7 +22,7 @@ from jaxshrink.methods.method import Call, Method
 from jaxshrink.methods.table import BLENDS, METHODS, SPARE
 
 # The serial correlation, in standard errors, from which `stap-cv` holds out quarters. It is below
-# the usual threshold: a false alarm costs only time, and a miss cost 2 dB on the radar recording.
+# the usual threshold: a false alarm costs only time, and a miss 3 dB after a Hann window in range.
 _CORRELATED_CELLS = 2.0
 
 

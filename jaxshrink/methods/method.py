@@ -117,17 +117,9 @@ class Method:
         trial = trial._replace(snapshots=data if self.native else data.rows)
         with tracing(function, _NUMPY_REMEDY):
             result = function(trial, **options) if self.oracle else function(*trial[:2], **options)
-        if getattr(result, "shape", None) == trial.steering.shape * 2:
-            result = _from_covariance(result, trial.steering)
-        if not isinstance(result, Estimate):
-            if self.needs_covariance or min_white_noise_gain_db is not None:
-                purpose = "detection" if self.needs_covariance else "min_white_noise_gain_db"
-                raise ValueError(
-                    f"{purpose} needs an Estimate or a covariance, not bare weights; let "
-                    f"{name_of(function)} return the (N, N) covariance that it inverts. In "
-                    'NumPy, wrap it as js.from_numpy(function, returns="covariance")'
-                )
-            return _from_weights(result, trial.steering.shape)
+        needs = "detection" if self.needs_covariance else None
+        needs = needs or (min_white_noise_gain_db is not None and "min_white_noise_gain_db")
+        result = _as_estimate(result, trial.steering, needs, function)
         if min_white_noise_gain_db is None:
             return result
         look = trial.steering if result.steering is None else result.steering
@@ -149,30 +141,33 @@ def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Metho
     return Method(function, title=title, **{"native": True, "keeps_real": True} | promises)
 
 
-def _from_covariance(covariance: Any, steering: Any) -> Estimate:
-    """A covariance as an `Estimate`, with its MVDR weights and a ρ of NaN.
+def _as_estimate(result: Any, steering: Any, needs_covariance: Any, function: Any) -> Estimate:
+    """What a `function` returned, with NaN for what it does not tell.
 
-    One that is far from Hermitian, as when a conjugate was forgotten, is a failure.
+    A covariance that is far from Hermitian, as when a conjugate was forgotten, is a failure.
+    `needs_covariance` names what has no use for bare weights, if anything.
     """
-    given = jnp.asarray(covariance) * 1.0
-    covariance = hermitian(given)
-    lopsided = abs(given - covariance).max() > _MOST_ASYMMETRY * peak(given)
-    covariance = jnp.where(lopsided, jnp.nan, covariance)
-    weights = mvdr_weights(covariance, steering)
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, covariance, unknown)
-
-
-def _from_weights(weights: Any, shape: tuple[int, ...]) -> Estimate:
-    """Bare weights as an `Estimate`, whose covariance and ρ are NaN."""
-    if getattr(weights, "shape", None) != shape:
+    if isinstance(result, Estimate):
+        return result
+    shape, square = getattr(result, "shape", type(result).__name__), steering.shape * 2
+    if shape not in (steering.shape, square):
         raise ValueError(
-            f"an estimator must return an Estimate or weights of shape {shape}, or a covariance of "
-            f"shape {shape * 2}, not {getattr(weights, 'shape', type(weights).__name__)}"
+            f"an estimator must return an Estimate or weights of shape {steering.shape}, or a "
+            f"covariance of shape {square}, not {shape}"
         )
-    weights = jnp.asarray(weights) * 1.0
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, jnp.broadcast_to(unknown, shape * 2), unknown)
+    given = jnp.asarray(result) * 1.0
+    unknown = jnp.full((), jnp.nan, given.real.dtype)
+    if shape == square:
+        lopsided = abs(given - hermitian(given)).max() > _MOST_ASYMMETRY * peak(given)
+        covariance = jnp.where(lopsided, jnp.nan, hermitian(given))
+        return direct_estimate(mvdr_weights(covariance, steering), covariance, unknown)
+    if needs_covariance:
+        raise ValueError(
+            f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
+            f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
+            'as js.from_numpy(function, returns="covariance")'
+        )
+    return direct_estimate(given, jnp.broadcast_to(unknown, square), unknown)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,15 +2,17 @@
 
 import functools
 import logging
+import math
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxshrink.plumbing.arguments import name_of, pick
 from jaxshrink.plumbing.tracing import fingerprint
@@ -58,13 +60,17 @@ def from_numpy(function: Callable[..., Any], *, returns: str = "weights") -> Cal
         traced = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)}
         shape, dtype = np.shape(arguments[1]) * axes, jnp.result_type(*arguments[:2], float)
         known = [_Crossing(x.shape, x.dtype) if at in traced else x for at, x in enumerate(leaves)]
-        callback = _Callback(function, structure, list(map(_copied, known)), shape, dtype)
+        known = list(map(_copied, known))
+        # Objects go by identity: the call reads them as they are when it runs.
+        values = [x if isinstance(x, _VALUES | _Crossing) else f"@{id(x)}" for x in known]
+        key = id(function), fingerprint(values)
+        callback = _Callback(key, structure, shape, dtype, function, known)
         if not traced:
             return jnp.asarray(callback.weights({}))
-        result = jax.ShapeDtypeStruct((*shape, dtype.itemsize // 4), np.uint32)
+        result = jax.ShapeDtypeStruct((math.prod(shape) * dtype.itemsize // 4,), np.uint32)
         pieces = {at: _to_pieces(leaf) for at, leaf in traced.items()}
         words = jax.pure_callback(callback, result, pieces, vmap_method="sequential")
-        return _to_numbers(words, dtype)
+        return words.view(dtype).reshape(shape)
 
     on_host.__name__ = name_of(function)
     return on_host
@@ -77,30 +83,23 @@ class _Crossing(NamedTuple):
     dtype: np.dtype
 
 
+@dataclass(frozen=True)
 class _Callback:
-    """The host's side of a call. It equals any other that does the same, so they share a program.
+    """The host's side of a call. Those with the same `key` do the same, and so share a program.
 
     `leaves` are those of the function's arguments, and `shape` and `dtype` describe its result.
     """
 
-    def __init__(
-        self, function: Callable[..., Any], structure: Any, leaves: list, shape: tuple, dtype: Any
-    ) -> None:
-        self.function, self.structure, self.leaves = function, structure, leaves
-        self.shape, self.dtype = shape, dtype
-        # Objects go by identity: the call reads them as they are when it runs.
-        values = [x if isinstance(x, _VALUES | _Crossing) else f"@{id(x)}" for x in leaves]
-        self._key = id(function), structure, fingerprint((values, shape, dtype))
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Callback) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
+    key: Any
+    structure: Any
+    shape: tuple[int, ...]
+    dtype: Any
+    function: Callable[..., Any] = field(compare=False)
+    leaves: list = field(compare=False)
 
     def __call__(self, pieces: dict[int, list]) -> np.ndarray:
         try:
-            return self.weights(pieces).view("u4").reshape(*self.shape, -1)
+            return self.weights(pieces).ravel().view(np.uint32)
         except Exception as error:
             name = name_of(self.function)
             failure = ValueError(f"{name} failed with {type(error).__name__}: {error}")
@@ -115,25 +114,21 @@ class _Callback:
         ]
         positional, named = jax.tree.unflatten(self.structure, given)
         with _one_at_a_time:  # Until the weights are copied, since they may be in a reused array.
-            return _weights(self.function, positional, named, self.shape, self.dtype)
+            try:
+                return _conformed(self.function(*positional, **named), self.shape, self.dtype)
+            except np.linalg.LinAlgError:
+                return np.full(self.shape, np.nan, self.dtype)
 
 
-def _weights(
-    function: Callable[..., Any], arguments: tuple, options: dict, shape: tuple, dtype: Any
-) -> np.ndarray:
-    try:
-        weights = np.asarray(function(*arguments, **options))
-    except np.linalg.LinAlgError:
-        return np.full(shape, np.nan, dtype)
+def _conformed(result: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    weights = np.asarray(result)
     if weights.shape != shape or weights.dtype.kind not in "iufc":
         what = "weights" if len(shape) == 1 else "a covariance"
         remedy = '; for a covariance, pass returns="covariance"' * (weights.shape == shape * 2)
         raise ValueError(f"it must return {what} of shape {shape}, not {weights.shape}{remedy}")
-    if dtype.kind != "c":
-        if abs(weights.imag).max() > 1e-6 * abs(weights).max():
-            raise ValueError("it gave complex weights for real data; make the steering complex")
-        weights = weights.real
-    return np.array(weights, dtype, order="C")
+    if dtype.kind != "c" and abs(weights.imag).max() > 1e-6 * abs(weights).max():
+        raise ValueError("it gave complex weights for real data; make the steering complex")
+    return np.array(weights if dtype.kind == "c" else weights.real, dtype, order="C")
 
 
 def _copied(leaf: Any) -> Any:
@@ -147,10 +142,8 @@ def _to_pieces(array: Array) -> list[Array]:
     A callback runs in another thread, where JAX may be in single precision and would narrow 64-bit
     numbers in both directions.
     """
-    if array.dtype.itemsize >= 8:
-        parts = jnp.stack([array.real, array.imag], -1) if jnp.iscomplexobj(array) else array
-        array = lax.bitcast_convert_type(parts, jnp.uint32)
-    return jnp.split(array.ravel(), np.arange(0, array.size, _WORDS_IN_A_PIECE)[1:])
+    words = array.ravel().view(jnp.uint32) if array.dtype.itemsize >= 8 else array.ravel()
+    return jnp.split(words, np.arange(0, words.size, _WORDS_IN_A_PIECE)[1:])
 
 
 def _from_pieces(pieces: list, shape: tuple[int, ...], dtype: Any) -> Any:
@@ -158,24 +151,12 @@ def _from_pieces(pieces: list, shape: tuple[int, ...], dtype: Any) -> Any:
     return array if shape else array.item()
 
 
-def _to_numbers(words: Array, dtype: Any) -> Array:
-    """From words (..., itemsize/4)."""
-    real = jnp.finfo(dtype).dtype
-    grouped = words.reshape(-1, 2) if real.itemsize == 8 else words
-    parts = lax.bitcast_convert_type(grouped, real).reshape(*words.shape[:-1], -1)
-    return lax.complex(parts[..., 0], parts[..., 1]) if dtype.kind == "c" else parts[..., 0]
-
-
 @contextmanager
 def plain_failures() -> Iterator[None]:
     """If a NumPy estimator fails within, raise its own error in place of JAX's pages about it."""
-
-    def unexplained(_: logging.LogRecord) -> bool:
-        return not _failures
-
     log = logging.getLogger("jax._src.callback")
     _failures.clear()
-    log.addFilter(unexplained)
+    log.addFilter(unexplained := lambda _: not _failures)
     try:
         yield
     except Exception:

@@ -1,7 +1,5 @@
 """How an array and its sources depart from what the beamformer believes."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import erf
@@ -18,30 +16,23 @@ def uniform(key: Array, shape: tuple[int, ...]) -> Array:
     return erf(complex_normal(key, shape).real)
 
 
-class Calibration(NamedTuple):
-    """The rms of each sensor's independent Gaussian errors, where they are not None.
+def miscalibrated(
+    key: Array, positions: Array, gain: float | None, phase_deg: float | None, shift: float | None
+) -> tuple[Array, Array]:
+    """The sensors' complex gains (N,), and where they really are.
 
-    Attributes:
-        gain: relative to 1.
-        phase_deg: in degrees.
-        position: in wavelengths, along each of the array's own coordinates.
+    Each sensor has independent Gaussian errors of these rms, where they are not None: in its `gain`
+    about 1, in its phase, and a `shift` along each of the array's own coordinates.
     """
+    keys, gains = subkeys(key, jnp.arange(3)), jnp.ones(len(positions))
+    if gain is not None:
+        gains += gain * normal(keys[0], gains.shape)
+    if phase_deg is not None:
+        gains *= jnp.exp(1j * jnp.deg2rad(phase_deg) * normal(keys[1], gains.shape))
+    if shift is not None:
+        positions += shift * normal(keys[2], positions.shape)
+    return gains, positions
 
-    gain: float | None
-    phase_deg: float | None
-    position: float | None
 
-    @property
-    def exact(self) -> bool:
-        return all(error is None for error in self)
-
-    def draw(self, key: Array, positions: Array) -> tuple[Array, Array]:
-        """The sensors' complex gains (N,), and where they really are."""
-        keys, gains = subkeys(key, jnp.arange(3)), jnp.ones(len(positions))
-        if self.gain is not None:
-            gains += self.gain * normal(keys[0], gains.shape)
-        if self.phase_deg is not None:
-            gains *= jnp.exp(1j * jnp.deg2rad(self.phase_deg) * normal(keys[1], gains.shape))
-        if self.position is not None:
-            positions += self.position * normal(keys[2], positions.shape)
-        return gains, positions
+def any_given(*errors: float | None) -> bool:
+    return any(error is not None for error in errors)

@@ -98,9 +98,8 @@ class Responses(FromData):
         order = jnp.where(beam < _SIDELOBES, uniform(placing, (sources,)) - 1, beam)
         rows = measured[jnp.argsort(order)[:interferers]]
         paths = rescale(rows, _rms(rows)) * 10 ** (inr_db / 20)
-        sent = shaped(
-            complex_normal(jamming, (snapshots, max(interferers, 1))), interferer_waveform
-        )
+        gaussian = complex_normal(jamming, (snapshots, max(interferers, 1)))
+        sent = shaped(gaussian, interferer_waveform)
         data = mm(sent[:, :interferers], paths) + complex_normal(noise, (snapshots, sensors))
         factor = jnp.concatenate([paths.conj(), jnp.eye(sensors)])
         manifold = None if self.manifold is None else jnp.asarray(self.manifold)

@@ -1,6 +1,7 @@
 """Interferers around a ring array."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +9,7 @@ from jax import Array
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.trial import Trial
 from jaxshrink.scenarios.draws import Padded, as_one_program
-from jaxshrink.scenarios.errors import Calibration
-from jaxshrink.scenarios.waves import Interference, WantedSignal, plane_waves
+from jaxshrink.scenarios.waves import plane_waves
 
 
 @as_one_program
@@ -64,15 +64,10 @@ def ring(
     >>> js.scenarios.ring(jax.random.key(0), 8).manifold.shape
     (180, 12)
     """
+    scene = SimpleNamespace(**locals(), noise_power=1.0)
     positions, angles = ring_positions(sensors, spacing), ring_angles(sensors)
-    others = Interference(interferers_deg, inr_db, angle_error_deg, 1.0, texture_shape, smoothing)
-    signal = WantedSignal(
-        look_deg, snr_db, pointing_error_deg, pointing_spread_deg, scattering_deg, waveform
-    )
-    calibration = Calibration(gain_error, phase_error_deg, position_error)
-    return plane_waves(key, snapshots, positions, others, signal, calibration)._replace(
-        manifold=steering_vector(positions, angles), sector=signal.sector(angles, sector_deg)
-    )
+    trial = plane_waves(scene, positions, angles)
+    return trial._replace(manifold=steering_vector(positions, angles))
 
 
 def ring_positions(sensors: int, spacing: float) -> Array:

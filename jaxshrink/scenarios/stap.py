@@ -18,7 +18,7 @@ from jaxshrink.scenarios.draws import (
     sizes,
     subkeys,
 )
-from jaxshrink.scenarios.errors import Calibration
+from jaxshrink.scenarios.errors import any_given, miscalibrated
 from jaxshrink.scenarios.responses import main_lobe
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
 from jaxshrink.scenarios.waves import amplitudes
@@ -99,10 +99,9 @@ def stap(
         raise ValueError("snr_db adds a single target; give target_doppler, not dopplers")
     doppler = looks if looks.size else target_doppler
     field, texture, array, sending, under_test, jamming = subkeys(key, jnp.arange(6))
-    calibration = Calibration(gain_error, phase_error_deg, position_error)
     shifts = None if position_error is None else position_error / spacing  # In element spacings.
     line = jnp.arange(elements, dtype=float)
-    gains, places = calibration._replace(position=shifts).draw(array, line)
+    gains, places = miscalibrated(array, line, gain_error, phase_error_deg, shifts)
     spatial = spacing * jnp.cos(jnp.linspace(0, jnp.pi, patches))
     root = response(places, count, spatial, clutter_slope * spatial)
     # A root with N rows stands for all the patches, and a sweep finds it once for each point. The
@@ -117,7 +116,7 @@ def stap(
         _, strengths, modes = jnp.linalg.svd(root, full_matrices=False)
         root = mm(adjoint(modes) * strengths[None, :], modes)
     steering, actual = response(line, count, target_spatial, doppler), None
-    if not calibration.exact:
+    if any_given(gain_error, phase_error_deg, position_error):
         root *= jnp.tile(gains, count)[None, :]
         actual = response(places, count, target_spatial, doppler)
         actual *= jnp.broadcast_to(jnp.tile(gains, count), actual.shape)

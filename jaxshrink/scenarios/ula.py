@@ -1,6 +1,7 @@
 """The paper's Gaussian scenes: interferers on a half-wavelength line array."""
 
 from collections.abc import Sequence
+from types import SimpleNamespace
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,8 +9,7 @@ from jax import Array
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.trial import LazyManifold, Trial
 from jaxshrink.scenarios.draws import Padded, as_one_program, complex_normal, subkeys
-from jaxshrink.scenarios.errors import Calibration
-from jaxshrink.scenarios.waves import Interference, WantedSignal, plane_waves
+from jaxshrink.scenarios.waves import plane_waves
 
 
 @as_one_program
@@ -71,20 +71,12 @@ def ula(
     >>> js.scenarios.ula(jax.random.key(0), 10, sensors=8).snapshots.shape
     (10, 8)
     """
-    others = Interference(
-        interferers_deg, inr_db, angle_error_deg, noise_power, texture_shape, smoothing
-    )
-    signal = WantedSignal(
-        look_deg, snr_db, pointing_error_deg, pointing_spread_deg, scattering_deg, waveform
-    )
-    calibration = Calibration(gain_error, phase_error_deg, position_error)
-    trial = plane_waves(key, snapshots, jnp.arange(sensors) / 2, others, signal, calibration)
+    trial = plane_waves(SimpleNamespace(**locals()), jnp.arange(sensors) / 2, _angles(sensors))
     if target_error is not None:
         prior = subkeys(key, jnp.arange(4))[3]
         taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real
         trial = trial._replace(target=trial.covariance * jnp.outer(taper, taper))
-    sector = signal.sector(_angles(sensors), sector_deg)
-    return trial._replace(manifold=LazyManifold(_manifold, (sensors,)), sector=sector)
+    return trial._replace(manifold=LazyManifold(_manifold, (sensors,)))
 
 
 def _angles(sensors: int) -> Array:

@@ -74,7 +74,7 @@ def test_every_public_estimator_takes_the_one_way_in():
     """The next tests then stand for all of them."""
     entry = pure(lambda: None).__code__
     names = "s2cm cv_cost ae_cost s2cm_cv s2cm_ae ste ste_cv1 ste_cv2 ste_ae manifold_cv"
-    functions = [getattr(js, name) for name in f"{names} extract mvdr_weights nmse".split()]
+    functions = [getattr(js, name) for name in f"{names} extract stap_cv mvdr_weights nmse".split()]
     functions += [getattr(js.baselines, name) for name in js.baselines.__all__]
     for function in functions:
         assert function.__code__ is entry

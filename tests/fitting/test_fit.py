@@ -164,7 +164,7 @@ def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
         choices = auto.candidates(Call.of(METHODS["auto"], {}), False).values()
         runs = [
             (METHODS | BLENDS)[name].run(trial, **({"block": b} if b else {}))
-            for name, b in choices
+            for name, b, _ in choices
         ]
         return METHODS["auto"].function(*trial[:2]), runs
 

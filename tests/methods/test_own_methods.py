@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import jaxshrink as js
 from jaxshrink.cli.main import main
 from jaxshrink.core.precision import double_precision
+from jaxshrink.methods import auto
 from jaxshrink.methods.table import METHODS
 from jaxshrink.sweeps.asking.spec import make_spec
 
@@ -95,8 +96,11 @@ def test_all_is_every_method_that_the_scene_allows():
     on_a_line, without = (
         {e.name for e in make_spec(s, 9, "all", 1).entries} for s in ("ula", flat)
     )
-    assert set(METHODS) - on_a_line == {"s2cm-oracle", "ste-oracle"}
+    assert set(METHODS) - on_a_line == {"s2cm-oracle", "ste-oracle", "efa", "jdl", "cmt", "stap-cv"}
     assert on_a_line - without == {"gu-leshem", "manifold-cv"}
+    entries = {entry.name: entry for entry in make_spec("stap", 9, "all", 1).entries}
+    assert set(METHODS) - set(entries) == {"s2cm-oracle", "ste-oracle"}
+    assert auto.candidates(entries["auto"].call, False)["plain"].method == "stap-cv"
 
 
 @pytest.mark.parametrize("count", [4, 15])

@@ -1,11 +1,11 @@
 """From broadcast leading axes to P problems with K looks each, and back."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshrink.fitting.checking.inputs import Inputs
+from jaxshrink.fitting.checking.inputs import AXES_OF_ONE, Inputs
 from jaxshrink.fitting.problem import Problem
 
 
@@ -23,32 +23,22 @@ class Axes(NamedTuple):
 
     def problems(self, inputs: Inputs, floor: float | None = None) -> list[Problem]:
         """Each problem, with the snapshots that are kept and not all zero."""
-
-        def each(array: np.ndarray | None, rank: int) -> list:
-            if array is None:
-                return [None] * math.prod(self.data)
-            spread = np.broadcast_to(array, self.data + array.shape[array.ndim - rank :])
-            return [spread[index] for index in np.ndindex(self.data)]
-
         sensors = inputs.steering.shape[-1]
         looks = np.broadcast_to(inputs.steering, (*self.batch, sensors)).transpose(*self.order, -1)
-        problems = []
-        for snapshots, mask, steering, target, nulls, manifold, sector in zip(
-            each(inputs.snapshots, 2),
-            each(inputs.mask, 1),
-            looks.reshape(math.prod(self.data), -1, sensors),
-            each(inputs.target, 2),
-            each(inputs.nulls, 2),
-            each(inputs.manifold, 2),
-            each(inputs.sector, 1),
-            strict=True,
-        ):
-            kept = snapshots.any(1) if mask is None else (mask > 0) & (snapshots != 0).any(1)
-            rows, weights = snapshots if kept.all() else snapshots[kept], None
+        looks, problems = looks.reshape(math.prod(self.data), -1, sensors), []
+        spread = {
+            name: np.broadcast_to(array, self.data + array.shape[-axes:])
+            for name, axes in AXES_OF_ONE.items()
+            if (array := getattr(inputs, name)) is not None
+        }
+        for index, steering in zip(np.ndindex(self.data), looks, strict=True):
+            own: dict[str, Any] = {name: array[index] for name, array in spread.items()}
+            rows, mask = own.pop("snapshots"), own.pop("mask", None)
+            kept = rows.any(1) if mask is None else (mask > 0) & (rows != 0).any(1)
             if mask is not None and mask.dtype != bool:
-                weights = (mask[kept] / mask[kept].max(initial=0)).astype(rows.real.dtype)
-            given = rows, steering, target, nulls, floor, inputs.averaged, manifold, sector
-            problems.append(Problem(*given, weights))
+                own["weights"] = (mask[kept] / mask[kept].max(initial=0)).astype(rows.real.dtype)
+            rows = rows if kept.all() else rows[kept]
+            problems.append(Problem(rows, steering, floor=floor, averaged=inputs.averaged, **own))
         return problems
 
     def restore(self, array: np.ndarray) -> np.ndarray:

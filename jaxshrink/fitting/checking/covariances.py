@@ -17,11 +17,7 @@ _LOST_NOISE = 1e-9  # Of the largest eigenvalue: next to nothing, but not an emp
 
 def check_count(count: Any) -> int:
     number = np.asarray(count).item() if np.size(count) == 1 else count
-    if (
-        isinstance(number, bool)
-        or not isinstance(number, numbers.Real)
-        or not 2 <= float(number) < np.inf
-    ):
+    if not (isinstance(number, numbers.Real) and 2 <= float(number) < np.inf):
         raise ValueError(
             f"count must be the number of snapshots that the covariance averages, at least 2, "
             f"not {count!r}"
@@ -61,14 +57,12 @@ def stand_in_rows(covariance: Any, count: int, empty: str = "auto") -> np.ndarra
     round_off = np.maximum(2 * np.finfo(kind).eps * top, 3 * noise)
     values = np.where(values > round_off, values, 0)
     if np.finfo(kind).bits == 32 and empty != "removed":
-        values = _with_lost_noise(
-            values, round_off, (power > 0).sum(-1, keepdims=True), count, empty
-        )
+        live = (power > 0).sum(-1, keepdims=True)
+        values = _with_lost_noise(values, round_off, live, count, empty)
     if count < sensors and (values[..., -count - 1] < 1e-5 * top[..., 0]).all():
         values, axes = values[..., -count:], axes[..., -count:]
-    root = (axes * np.sqrt(count * values)[..., None, :]).mT * np.where(power > 0, level, 0)[
-        ..., None, :
-    ]
+    level = np.where(power > 0, level, 0)
+    root = (axes * np.sqrt(count * values)[..., None, :]).mT * level[..., None, :]
     rows = max(root.shape[-2], min(count, padded_size(sensors)))
     mixing = np.linalg.qr(np.random.default_rng(0).standard_normal((rows, root.shape[-2])))[0]
     return (mixing @ root).astype(kind)

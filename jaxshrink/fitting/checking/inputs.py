@@ -19,6 +19,8 @@ MAX_NUMBERS = 2**28
 """The most numbers in a whole batch of snapshots, or in its weights."""
 # Amplitudes within so many decades of 1 have powers that fit each precision, with room for sums.
 _SINGLE_DECADES, _DOUBLE_DECADES = 18, 150
+AXES_OF_ONE = {"snapshots": 2, "target": 2, "nulls": 2, "manifold": 2, "mask": 1, "sector": 1}
+"""How many axes these `Inputs` have in one problem."""
 _ASYMMETRY = 1e-4  # What storing a Hermitian matrix in five digits can leave.
 
 
@@ -27,26 +29,20 @@ class Inputs(NamedTuple):
 
     They are double wherever the device allows: rounding in a decomposition loses 10 dB or so of the
     range that a recording in single precision holds. `single` says that they were given so.
+    `data_batch` has the leading axes along which more changes than the look direction.
     """
 
     snapshots: np.ndarray
     steering: np.ndarray
-    target: np.ndarray | None
-    mask: np.ndarray | None
-    nulls: np.ndarray | None
     averaged: int | None
-    batch: tuple[int, ...]
-    manifold: np.ndarray | None
-    sector: np.ndarray | None
     single: bool
-
-    @property
-    def data_batch(self) -> tuple[int, ...]:
-        """The leading axes along which more changes than the look direction."""
-        matrices = self.snapshots, self.target, self.nulls, self.manifold
-        leading = [a.shape[:-2] for a in matrices if a is not None]
-        leading += [a.shape[:-1] for a in (self.mask, self.sector) if a is not None]
-        return np.broadcast_shapes(*leading)
+    batch: tuple[int, ...]
+    data_batch: tuple[int, ...]
+    mask: np.ndarray | None
+    sector: np.ndarray | None
+    target: np.ndarray | None = None
+    nulls: np.ndarray | None = None
+    manifold: np.ndarray | None = None
 
     @property
     def double(self) -> bool:
@@ -60,58 +56,37 @@ class Inputs(NamedTuple):
 def check_inputs(
     snapshots: Any,
     steering: Any,
-    target: Any = None,
     *,
-    mask: Any = None,
-    constraints: Any = None,
-    response: Any = None,
-    manifold: Any = None,
-    sector: Any = None,
     count: int | None = None,
     looks_axis: bool = False,
     fewest: int = 2,
+    **others: Any,
 ) -> Inputs:
-    """The user's arrays, checked.
+    """The user's arrays, checked. The `others` have their names in `fit`, and may be None.
 
     `count` marks rows that stand in for a covariance. `looks_axis` says that the steering has a
     last leading axis which the other arrays lack.
     """
-    snapshots, steering, target, mask, constraints, response, manifold, sector = by_label(
-        not looks_axis,
-        snapshots=snapshots,
-        steering=steering,
-        target=target,
-        mask=mask,
-        constraints=constraints,
-        response=response,
-        manifold=manifold,
-        sector=sector,
-    )
-    data, gaps = with_gaps("snapshots", snapshots)
-    others = {
-        "steering": steering,
-        "target": target,
-        "constraints": constraints,
-        "manifold": manifold,
-    }
-    arrays = {"snapshots": data} | {
-        name: as_numbers(name, value)
-        for name, value in others.items()
-        if value is not None or name == "steering"
-    }
-    mask = None if mask is None else as_numbers("mask", mask)
+    given = {"snapshots": snapshots, "steering": steering}
+    given |= {name: value for name, value in others.items() if value is not None}
+    given = dict(zip(given, by_label(not looks_axis, **given), strict=True))
+    data, gaps = with_gaps("snapshots", given.pop("snapshots"))
+    arrays = {"snapshots": data} | {name: as_numbers(name, x) for name, x in given.items()}
+    mask, sector, response = (arrays.pop(name, None) for name in ("mask", "sector", "response"))
     # Sizes come first: nothing has been copied yet.
     _check_shapes(data, arrays["steering"], arrays.get("target"), mask, fewest)
     mask = None if mask is None else _check_mask(mask)
     response = _check_constraints(arrays, response)
-    sector = _check_sector(arrays, sector, response)
+    check_geometry(arrays.get("manifold"), sector, data.shape[-1], batched=True)
+    if sector is not None:
+        _check_sector(sector, response)
     if gaps is not None:
         arrays["snapshots"], whole = without_gaps(data, gaps)
         mask = whole if mask is None else whole * mask
     if looks_axis:
         arrays["snapshots"] = arrays["snapshots"][..., None, :, :]
         mask = None if mask is None else mask[..., None, :]
-    batch = _check_batch(arrays, mask=mask, sector=sector)
+    batches = _check_batch(arrays, mask=mask, sector=sector)
     if mask is not None:
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
@@ -122,16 +97,12 @@ def check_inputs(
     arrays = {name: np.asarray(a, kinds[a.dtype.kind == "c"]) for name, a in arrays.items()}
     if not (aimed := arrays["steering"].any(-1)).all():
         raise ValueError(f"the steering vector at index {_first(~aimed)} is zero; remove it")
-    if target is not None:
+    if "target" in arrays:
         _check_target(arrays["target"])
-    nulls = arrays.get("constraints")
-    if nulls is not None:
+    if response is not None:
         response = response.astype(kinds[response.dtype.kind == "c"])
-        nulls = null_vectors(nulls, response, arrays["steering"])
-    snapshots, steering, target, manifold = map(
-        arrays.get, ("snapshots", "steering", "target", "manifold")
-    )
-    return Inputs(snapshots, steering, target, mask, nulls, count, batch, manifold, sector, single)
+        arrays["nulls"] = null_vectors(arrays.pop("constraints"), response, arrays["steering"])
+    return Inputs(**arrays, **batches, averaged=count, single=single, mask=mask, sector=sector)
 
 
 def _check_mask(mask: np.ndarray) -> np.ndarray:
@@ -151,12 +122,7 @@ def _check_mask(mask: np.ndarray) -> np.ndarray:
     return mask > 0 if ((mask == 0) | (mask == 1)).all() else mask.astype(float)
 
 
-def _check_sector(arrays: dict[str, np.ndarray], sector: Any, response: Any) -> Any:
-    """The sector as an array, or None. This checks the manifold's shape too."""
-    sector = None if sector is None else as_numbers("sector", sector)
-    check_geometry(arrays.get("manifold"), sector, arrays["steering"].shape[-1], batched=True)
-    if sector is None:
-        return None
+def _check_sector(sector: np.ndarray, response: np.ndarray | None) -> None:
     if not sector.any(-1).all():
         raise ValueError("the sector marks no row of the manifold; widen it, or add rows there")
     if response is not None and response.any():
@@ -164,7 +130,6 @@ def _check_sector(arrays: dict[str, np.ndarray], sector: Any, response: Any) -> 
             "a sector moves the steering vector, against which a response is measured; with a "
             "sector, constraints can only be nulls"
         )
-    return sector
 
 
 def _check_constraints(arrays: dict[str, np.ndarray], response: Any) -> Any:
@@ -179,9 +144,7 @@ def _check_constraints(arrays: dict[str, np.ndarray], response: Any) -> Any:
             f"constraints must have shape (..., K, {sensors}), one a row, not {vectors.shape}"
         )
     number = vectors.shape[-2]
-    values = (
-        np.zeros(number) if response is None else np.atleast_1d(as_numbers("response", response))
-    )
+    values = np.zeros(number) if response is None else np.atleast_1d(response)
     if values.shape != (number,):
         raise ValueError(f"response must have shape ({number},), not {values.shape}")
     check_finite("response", values)
@@ -211,12 +174,8 @@ def _single_holds(arrays: dict[str, np.ndarray]) -> bool:
         if decades > _DOUBLE_DECADES:
             raise ValueError(f"{name} reaches {size:.0e}, where powers do not fit; rescale it")
         in_range &= decades < _SINGLE_DECADES
-    if (
-        in_range
-        and wide
-        and wide <= {"steering", "constraints", "manifold"}
-        and not precision.has_double()
-    ):
+    only_vectors = wide and wide <= {"steering", "constraints", "manifold"}
+    if in_range and only_vectors and not precision.has_double():
         # Rounding a steering vector costs nothing that single snapshots have not lost already.
         warn("a TPU has no complex128, so this runs in the single precision of the snapshots")
         return True
@@ -266,7 +225,8 @@ def _check_shapes(
         )
 
 
-def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> tuple[int, ...]:
+def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> dict[str, Any]:
+    """The `batch` and the `data_batch`."""
     leading = {k: a.shape[: -1 if k == "steering" else -2] for k, a in arrays.items()}
     leading |= {name: a.shape[:-1] for name, a in flags.items() if a is not None}
     try:
@@ -276,7 +236,8 @@ def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> tuple[int, ...]
             f"the leading axes, {leading}, do not broadcast; for every look direction in every "
             "bin, pass snapshots[..., None, :, :]"
         ) from None
-    problems = math.prod(np.broadcast_shapes(*(v for k, v in leading.items() if k != "steering")))
+    data_batch = np.broadcast_shapes(*(v for k, v in leading.items() if k != "steering"))
+    problems = math.prod(data_batch)
     count, sensors = arrays["snapshots"].shape[-2:]
     for size, limit, what, fix in (
         (sensors, MAX_SENSORS, "sensors", "is the array transposed?"),
@@ -286,7 +247,7 @@ def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> tuple[int, ...]
     ):
         if size > limit:
             raise ValueError(f"{size:,} {what} is past the limit of {limit:,}; {fix}")
-    return batch
+    return {"batch": batch, "data_batch": data_batch}
 
 
 def _check_target(target: np.ndarray) -> None:
