@@ -83,7 +83,8 @@ def test_the_suites_draws_are_those_of_its_version(tmp_path):
     shutil.copytree(STORED, tmp_path / "board")
     board = js.leaderboard(against=["dmr"], trials=3, out=tmp_path / "board", progress=False)
     assert board.data.scene.values.tolist() == list(suite.SCENES) and (board.data.trials == 3).all()
-    assert len(list(tmp_path.rglob("*.npz"))) == 2 * len(suite.SCENES) - 1  # "jammed" is newer.
+    for scene in STORED.glob("methods/*/*"):  # Each has gained one chunk.
+        assert len(list((tmp_path / "board" / scene.relative_to(STORED)).rglob("*.npz"))) == 2
 
 
 def test_a_method_that_needs_a_manifold_sits_out_the_scene_without_one():

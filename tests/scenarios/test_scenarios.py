@@ -15,7 +15,7 @@ ONE = {"sensors": 8, "interferers_deg": (40.0,), "look_deg": 20.0}
 
 def test_a_trial_is_a_tuple_of_all_its_fields():
     trial = js.Trial(*np.ones((3, 2)), manifold=np.eye(2), sector=np.array([True, False]))
-    assert len(trial) == len(trial._fields) == 12
+    assert len(trial) == len(trial._fields) == 14
     for same in (js.Trial(*trial), jax.jit(lambda x: x)(trial), copy.deepcopy(trial)):
         assert_array_equal(same.manifold, np.eye(2))
         assert same.sector.tolist() == [True, False]
