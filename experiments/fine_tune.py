@@ -67,7 +67,7 @@ def main() -> None:
         chosen = [case for case in every_case if case[0].startswith(kind)]
         lengths = chosen[0][2]
         halves = {name: halves_of(recording) for name, recording, *_ in chosen}
-        tuned, _, first_half_db = js.train(
+        tuned, _, first_half_db, _ = js.train(
             any_of([first for first, _ in halves.values()]),
             lengths,
             model=js.Model.load(),

@@ -1,7 +1,10 @@
 """Settings that must be made before JAX starts."""
 
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 
 # The suite's time goes into tracing and compiling, not running. Subprocesses inherit these too.
 FLAGS = (
@@ -14,7 +17,10 @@ os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in FLAGS))
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # By default each of pytest's workers would reserve three quarters of a GPU's memory.
 os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-os.environ["JAXSHRINK_CACHE"] = "off"  # The user's own cache is not ours to fill.
+# Workers and commands share their programs for one run. The user's own cache is not ours to fill.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["JAXSHRINK_CACHE"] = tempfile.mkdtemp(prefix="jaxshrink-tests-")
+    atexit.register(shutil.rmtree, os.environ["JAXSHRINK_CACHE"], ignore_errors=True)
 gc.set_threshold(200_000, 50, 1000)
 
 import jax
@@ -24,13 +30,18 @@ import pytest
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXSHRINK_CACHE"] + "/workers")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
-from jaxshrink.batching.layout import Layout
-from jaxshrink.batching.runner import Job, Runner
-from jaxshrink.plumbing import source
+from jaxshrink.plumbing import compiling, source
+
+
+def pytest_configure(config):
+    """A worker that finds another's entry half written compiles the program itself."""
+    config.addinivalue_line("filterwarnings", "ignore:Error .* persistent compilation cache")
 
 
 def pytest_sessionfinish():
@@ -53,10 +64,8 @@ def accelerator(monkeypatch):
 
 @pytest.fixture
 def compilations():
-    """The names of the programs that are compiled during the test, in any thread."""
-    # The first program of a process may take several attempts, to find XLA's options.
-    job = Job(jax.numpy.add, 1.0, lambda indices: indices, Layout(tuple(jax.devices()), 1, 1, True))
-    Runner(10**6).await_program(job)
+    """The names of the programs that any thread compiles, or reads from disk, during the test."""
+    compiling.usable(compiling.QUICK)  # Once in a process, this tries each of XLA's options.
     names = []
 
     def listen(event, duration, fun_name="", **_):

@@ -1,11 +1,9 @@
-"""Compiled loops over batches: built once, in the background, and kept for the process's life."""
+"""Compiled loops over batches: built once, in the background."""
 
 import functools
 import math
 import os
 import re
-import threading
-from collections import OrderedDict
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -18,31 +16,19 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxshrink.batching.layout import Layout
 from jaxshrink.core import cusolver
-from jaxshrink.plumbing.arguments import name_of
+from jaxshrink.plumbing.compiling import QUICK, drop, is_kept, kept, usable
 from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import users_parts
 
 Task = Callable[[Any, Any], Any]
 """`task(operands, item)` is the work on one problem."""
 
-# On these many small kernels, XLA's older code generator and a low LLVM level halve the
-# compilation and cost no speed.
-_CPU_OPTIONS = {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",  # Not for small sums too.
-}
 # With a device on every core, a kernel that is split among threads only waits for them.
 _ONE_THREAD_EACH = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
-_KEPT = 128
-_programs: OrderedDict[tuple, Future] = OrderedDict()
-_unknown: set[str] = set()
-_lock = threading.Lock()
 
 
 class Program(NamedTuple):
@@ -108,7 +94,7 @@ def compiled(
     inputs = layout, jax.tree.structure(example), _types(leaves, example), settings
     identity = task, structure, inputs
     loop_of = functools.partial(_loop_of, task, layout, operands, example)
-    if identity in _programs or not (theirs := users_parts((task, structure))):
+    if is_kept(identity) or not (theirs := users_parts((task, structure))):
         return _kept(identity, loop_of, layout)
 
     def trace_now() -> Trace:
@@ -116,8 +102,8 @@ def compiled(
         return Trace.now(function, *arguments)
 
     if identity not in traced:
-        if (trace := trace_now(), inputs) not in _programs:
-            refuse_frozen_draws(trace, trace_now, map(name_of, theirs))
+        if not is_kept((trace := trace_now(), inputs)):
+            refuse_frozen_draws(trace_now, theirs, trace)
         traced[identity] = trace
     trace = traced[identity]
 
@@ -133,22 +119,18 @@ def _types(*trees: Any) -> tuple:
 
 def _kept(key: tuple, jitted: Callable[[], tuple[Any, tuple]], layout: Layout) -> Future:
     """The program under `key`, or else that of a `jitted()` function with its arguments."""
-    with _lock:
-        future = _programs.pop(key, None)
-        if due := future is None or (future.done() and future.exception() is not None):
-            future = Future()
-        _programs[key] = future
-        while len(_programs) > _KEPT:
-            _programs.popitem(last=False)
-    assert future is not None
-    if due:
+    new: Future = Future()
+    future = kept(key, lambda: new)
+    if future is new:
         try:  # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
             function, arguments = jitted()
-            lowered = function.lower(*arguments)
+            _compiler().submit(_deliver, new, function.lower(*arguments), layout)
         except BaseException as error:
-            future.set_exception(error)
+            new.set_exception(error)
             raise
-        _compiler().submit(_deliver, future, lowered, layout)
+    elif future.done() and future.exception() is not None:  # Memory may be free by now.
+        drop(key)
+        return _kept(key, jitted, layout)
     return future
 
 
@@ -182,9 +164,9 @@ def _compiler() -> ThreadPoolExecutor:
 def _compile(lowered: Any, layout: Layout) -> Program:
     options: dict[str, Any] = {}
     if layout.devices[0].platform == "cpu":
-        options = _CPU_OPTIONS | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
+        options = QUICK | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
         options |= {} if layout.optimised else {"xla_backend_optimization_level": 0}
-    call = _with_known(lowered, options)
+    call = lowered.compile(usable(options))
     return Program(call, memory_of(call) + (workspace_of(lowered) if layout.accelerated else 0))
 
 
@@ -198,18 +180,3 @@ def workspace_of(lowered: Any) -> int:
     shapes = re.findall(r"@cusolver_syevd_ffi\(.*: \(tensor<([\dx]+)x\D", lowered.as_text())
     sizes = ([int(size) for size in shape.split("x")] for shape in shapes)
     return max((math.prod(one[:-2]) * cusolver.workspace(one[-1]) for one in sizes), default=0)
-
-
-def _with_known(lowered: Any, options: dict[str, Any]) -> Any:
-    """Compile with those options that this release of XLA has, and that the user has not set."""
-    users = os.environ.get("XLA_FLAGS", "")
-    options = {
-        key: value for key, value in options.items() if key not in users and key not in _unknown
-    }
-    try:
-        return lowered.compile(options)
-    except jax.errors.JaxRuntimeError as error:
-        if not (refused := {key for key in options if key in str(error)}):
-            raise
-        _unknown.update(refused)
-        return _with_known(lowered, options)

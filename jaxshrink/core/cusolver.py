@@ -6,7 +6,7 @@ conquer above. The second needs a large workspace, and its first releases have a
 
 import importlib
 
-from jaxshrink.core.precision import default_platform
+from jaxshrink.plumbing.compiling import default_platform
 from jaxshrink.plumbing.notices import warn
 
 JACOBI_ROWS = 32

@@ -7,8 +7,9 @@ from typing import Any
 import jax
 from jax import lax
 
-from jaxshrink.core.precision import default_platform
+from jaxshrink.core.precision import promoting
 from jaxshrink.plumbing.allocation import host_memory
+from jaxshrink.plumbing.compiling import default_platform
 
 
 def local_devices() -> tuple[Any, ...]:
@@ -43,6 +44,7 @@ def _sharing_memory(function: Callable[..., Any], useful: int, fits: int) -> Cal
         return function(max(1, min(useful, fits)), *arrays)
 
     @wrapped.def_vmap
+    @promoting()
     def rule(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
         def in_lanes(width: int, *arrays: Any) -> Any:
             return jax.vmap(partial(function, width), tuple(0 if x else None for x in batched))(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import jit
 from jaxshrink.core.linalg import mm
 from jaxshrink.core.rows.snapshots import promote
 
@@ -58,7 +59,7 @@ def steering_vector(
     return _jitted(*map(jnp.asarray, given))
 
 
-_jitted = jax.jit(lambda *given: _plane_waves(jnp, *promote(*given)))
+_jitted = jit(lambda *given: _plane_waves(jnp, *promote(*given)))
 
 
 def _plane_waves(xp: Any, places: Any, *rest: Any) -> Any:

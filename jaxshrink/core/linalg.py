@@ -13,6 +13,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core import cusolver
+from jaxshrink.core.precision import promoting
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # The sizes of complex product, in multiplications, that XLA's CPU kernels do faster in real parts.
@@ -129,6 +130,7 @@ def serial_on_cpu(function: Function) -> Function:
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
+    @promoting()
     def rule(size: int, batched: list[Any], *args: Any) -> tuple[Any, Any]:
         def spread(leaf: Array, has_axis: bool) -> Array:
             return leaf if has_axis else lax.broadcast(leaf, (size,))

@@ -6,8 +6,10 @@ from typing import Any
 
 import jax
 import jax.experimental
-import jax.extend.core
+import numpy as np
+from jax.sharding import Mesh, get_abstract_mesh
 
+from jaxshrink.plumbing.compiling import at_top_level, default_platform
 from jaxshrink.plumbing.notices import warn
 
 
@@ -17,12 +19,19 @@ def double_precision(enabled: bool) -> AbstractContextManager[Any]:
     return home.enable_x64(enabled)
 
 
+@contextmanager
+def promoting() -> Iterator[None]:
+    """A context or decorator in which real and complex numbers mix, even if the user forbids it.
+
+    JAX runs a rule of ours for `vmap` after the call has returned, so each needs this too.
+    """
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def can_widen() -> bool:
     """Whether JAX is in single precision, and no `jit`, `vmap` or `grad` holds the caller to it."""
-    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    here = home.get_opaque_trace_state(None)
-    with jax.core.eval_context():
-        return not jax.config.values["jax_enable_x64"] and here == home.get_opaque_trace_state(None)
+    return not jax.config.values["jax_enable_x64"] and at_top_level()
 
 
 def with_doubles_inside(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
@@ -34,7 +43,7 @@ def with_doubles_inside(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
     @jax.custom_batching.custom_vmap
     def wrapped(array: Any) -> Any:
-        with double_precision(True):
+        with double_precision(True), promoting():
             return function(array)
 
     @wrapped.def_vmap
@@ -45,26 +54,25 @@ def with_doubles_inside(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return wrapped
 
 
-def default_platform() -> str:
-    """Where JAX computes now: "cpu", "gpu" or "tpu"."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return jax.default_backend() if default is None else getattr(default, "platform", default)
-
-
 def has_double() -> bool:
     """Whether the device in use has complex128, which TPUs lack."""
     return default_platform() != "tpu"
 
 
 @contextmanager
-def working_in(double: bool, remedy: str | None = None) -> Iterator[None]:
-    """`double_precision`, on the host's CPU if the device lacks it.
+def working_in(double: bool | None = None, remedy: str | None = None) -> Iterator[None]:
+    """The settings for work that we place ourselves: any precision, and none of the user's mesh.
 
-    The move gets a warning that ends with the `remedy`. Without one it is silent, which suits
-    a few steering vectors but not a user's main computation.
+    Double precision moves to the host's CPU if the device lacks it. The move gets a warning that
+    ends with the `remedy`. Without one it is silent, which suits a few steering vectors but not a
+    user's main computation.
     """
     with ExitStack() as stack:
-        stack.enter_context(double_precision(double))
+        if double is not None:
+            stack.enter_context(double_precision(double))
+        stack.enter_context(promoting())
+        if not get_abstract_mesh().empty and at_top_level():
+            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
         if double and not has_double():
             if remedy is not None:
                 warn(f"a TPU has no complex128, so this runs on the host's CPU; {remedy}")

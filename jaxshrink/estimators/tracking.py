@@ -27,11 +27,13 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core import cusolver
 from jaxshrink.core.arrays.channels import idle_channels, sound_basis
+from jaxshrink.core.arrays.guest import jit
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments
 from jaxshrink.core.devices import local_devices, memory_budget, widest_on_accelerators
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
+from jaxshrink.core.precision import promoting
 from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
 from jaxshrink.core.spectrum import decompose, tracked
@@ -116,6 +118,7 @@ class Track(_Arrays):
     reason = ""
 
 
+@promoting()
 def tracker(steering: ArrayLike, *, signal: bool | None = None) -> Tracker:
     """A beamformer for a stream of blocks, with nothing to tune.
 
@@ -166,6 +169,7 @@ def _checked_steering(steering: Any) -> Any:
     return steering
 
 
+@promoting()
 def track(
     snapshots: ArrayLike, steering: ArrayLike, block: int = 4, *, signal: bool | None = None
 ) -> Track:
@@ -239,7 +243,7 @@ def _basis_for(snapshots: Any, steering: Any) -> Any:
     return sound_basis(rows, look) if len(rows) else None
 
 
-@partial(jax.jit, static_argnames=("block", "signal", "budget"))
+@partial(jit, static_argnames=("block", "signal", "budget"))
 def _track(
     snapshots: ArrayLike, steering: ArrayLike, block: int, signal: bool | None, budget: int
 ) -> tuple[Track, Array]:
@@ -291,7 +295,7 @@ def _shifted(first: Array, later: Array) -> Array:
     return jnp.concatenate([first[None], later[:-1]])
 
 
-@jax.jit
+@jit
 def _init(steering: Array) -> TrackerState:
     sensors, grid = len(steering), (len(MEMORIES), len(LOADINGS))
     return _averaged(
@@ -303,7 +307,7 @@ def _init(steering: Array) -> TrackerState:
     )
 
 
-@partial(jax.jit, static_argnames="signal")
+@partial(jit, static_argnames="signal")
 def _update(
     steering: Array, state: TrackerState, block: ArrayLike, signal: bool | None
 ) -> tuple[TrackerState, Array]:

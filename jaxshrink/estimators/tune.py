@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.problem import unit_rows
 from jaxshrink.core.rows.snapshots import (
@@ -33,6 +34,7 @@ from jaxshrink.tuning.own_cost import OwnCost
 from jaxshrink.tuning.tyler import MAX_STEPS, Limits
 
 
+@guest
 def tune(
     snapshots: ArrayLike,
     steering: ArrayLike,

@@ -12,11 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
-from jaxshrink.core.beamforming import mvdr_weights
-from jaxshrink.core.linalg import hermitian, peak
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import from_covariance
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
@@ -28,7 +27,6 @@ Pairs = tuple[tuple[str, Any], ...]
 
 FOR_EVERY_METHOD = ("persymmetric", "min_white_noise_gain_db")
 FROM_THE_TRIAL = ("target", "manifold", "sector")
-_MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
 _NUMPY_REMEDY = ", or keep it as it is and wrap it: js.from_numpy(function)"
 _our_signature = functools.cache(inspect.signature)
 
@@ -122,7 +120,7 @@ class Method:
         with tracing(function, _NUMPY_REMEDY):
             result = function(trial, **options) if self.oracle else function(*trial[:2], **options)
         if getattr(result, "shape", None) == trial.steering.shape * 2:
-            result = _from_covariance(result, trial.steering)
+            result = from_covariance(result, trial.steering)
         if not isinstance(result, Estimate):
             if self.needs_covariance or min_white_noise_gain_db is not None:
                 purpose = "detection" if self.needs_covariance else "min_white_noise_gain_db"
@@ -155,20 +153,6 @@ def _imported(name: str, *promises: Any) -> Method:
 
 def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Method:
     return Method(function, title=title, **{"native": True, "keeps_real": True} | promises)
-
-
-def _from_covariance(covariance: Any, steering: Any) -> Estimate:
-    """A covariance as an `Estimate`, with its MVDR weights and a ρ of NaN.
-
-    One that is far from Hermitian, as when a conjugate was forgotten, is a failure.
-    """
-    given = jnp.asarray(covariance) * 1.0
-    covariance = hermitian(given)
-    lopsided = abs(given - covariance).max() > _MOST_ASYMMETRY * peak(given)
-    covariance = jnp.where(lopsided, jnp.nan, covariance)
-    weights = mvdr_weights(covariance, steering)
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, covariance, unknown)
 
 
 def _from_weights(weights: Any, shape: tuple[int, ...]) -> Estimate:

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 
 from jaxshrink.plumbing.notices import warn
 
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _AUTOTUNE_CACHE = "xla_gpu_per_fusion_autotune_cache_dir"
 
 
@@ -105,7 +107,8 @@ def _use_cache(folder: Path, cache_mb: int) -> None:
         return
     if not os.access(folder, os.W_OK):
         return
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     warnings.filterwarnings("ignore", "Cache value for key")
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", cache_mb * 10**6)
@@ -116,30 +119,20 @@ def _use_cache(folder: Path, cache_mb: int) -> None:
     if jax.config.values[option] == _AUTOTUNE_CACHE and option.upper() not in os.environ:
         jax.config.update(option, "none")
     compilation_cache.reset_cache()
-    _drop_damaged_when_read()
+    warnings.showwarning = functools.partial(_drop_damaged, folder, warnings.showwarning)
 
 
-@functools.cache
-def _drop_damaged_when_read() -> None:
-    """JAX never replaces an entry, so it would compile a damaged one's program on every run.
+def _drop_damaged(folder: Path, show: Any, message: Any, *rest: Any, **named: Any) -> None:
+    """`warnings.showwarning`, which acts on JAX's word that it could not read a program.
 
-    Its warning does not say which entry that is, and only its private reader knows.
+    JAX never replaces an entry, so it would compile a damaged one's program on every run. It gives
+    only the function's name, so all the entries of that name go.
     """
-    import jax
-    from jax._src import compilation_cache
-
-    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
-        return
-
-    def read_or_drop(key: str, *arguments: Any, **named: Any) -> Any:
-        try:
-            return read(key, *arguments, **named)
-        except Exception:
-            with suppress(OSError):
-                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
-            raise
-
-    compilation_cache.get_executable_and_time = read_or_drop  # type: ignore[assignment]
+    if not (unreadable := re.match(_UNREADABLE, str(message))):
+        return show(message, *rest, **named)
+    for entry in folder.glob(f"{unreadable[1]}-*-cache"):
+        with suppress(OSError):
+            entry.unlink()
 
 
 def _drop_unfinished(folder: Path) -> None:

@@ -3,6 +3,9 @@
 JAX keeps a program under its function's identity. It therefore misses a changed global, closure,
 helper or attribute, and an array edited in place. So each of our calls traces a user's function
 anew, which is quick, and keeps the program under a fingerprint of what that trace computes.
+
+No public call gives that fingerprint. Lowered text would take a second for each call, and misses a
+callback's function. So this file, and no other, reads JAX's traces.
 """
 
 import enum
@@ -12,7 +15,6 @@ import itertools
 import random
 import weakref
 from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,18 +23,13 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxshrink.plumbing.arguments import is_hashable
+from jaxshrink.plumbing.arguments import is_hashable, name_of
+from jaxshrink.plumbing.compiling import at_top_level, jitted
 from jaxshrink.plumbing.source import PACKAGE
 
 _UNCHANGING = Path(jax.__file__).parent, PACKAGE
 _PLAIN = int | float | complex | str | np.dtype | enum.Enum | None
 _MOST_RETRACES = 10  # A coin's tosses all agree with the first once in 1,000.
-_generation, _generations = jax.make_user_context(0), itertools.count(1)
-
-
-def afresh() -> AbstractContextManager[Any]:
-    """Within this, JAX uses no trace from before, not even that of a user's own `jit`."""
-    return _generation(next(_generations))
 
 
 class Fingerprint(NamedTuple):
@@ -61,22 +58,25 @@ class Trace:
 
     @classmethod
     def now(cls, function: Callable[..., Any], *arguments: Any) -> "Trace":
-        def traced() -> tuple[Trace, bool]:
+        def traced(axes: list[tuple[Any, int]]) -> tuple[Trace, bool]:
             unseen, reader = functools.partial(function), _Reader()
-            closed, shapes = jax.make_jaxpr(unseen, return_shape=True)(*arguments)
+            closed, shapes = jax.make_jaxpr(unseen, axis_env=axes, return_shape=True)(*arguments)
             trace = cls(reader.fingerprint(closed), jax.tree.structure(shapes), shapes, closed)
             return trace, _forget_narrowed(reader.arrays)
 
-        trace, had_narrowed = traced()
+        trace, had_narrowed = traced([])
         if trace.fingerprint.may_be_stale:
-            with afresh():  # Slower, since all that the function calls is traced again too.
-                return traced()[0]
-        return traced()[0] if had_narrowed else trace
+            # JAX uses no trace that was made with other named axes, not even a user's own `jit`.
+            # This is slower, since all that the function calls is traced again too.
+            return traced([(object(), 1)])[0]
+        return traced([])[0] if had_narrowed else trace
 
     def __call__(self, *arguments: Any) -> Any:
-        flat = jax.core.eval_jaxpr(
-            self.closed.jaxpr, self.closed.consts, *jax.tree.leaves(arguments)
-        )
+        return self.evaluate(self.closed.consts, *arguments)
+
+    def evaluate(self, constants: list[Any], *arguments: Any) -> Any:
+        """A call with other arrays in place of those that the function closed over."""
+        flat = jax.core.eval_jaxpr(self.closed.jaxpr, constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self.results, flat)
 
 
@@ -98,36 +98,27 @@ def _forget_narrowed(arrays: list[Any]) -> bool:
 
 def call_now(function: Callable[..., Any], *positional: Any, **named: Any) -> Any:
     """`jax.jit(function)(*positional, **named)`, for the function as it is now."""
-    if not _holds_tracers(arguments := (positional, named)):
-        trace = Trace.now(lambda positional, named: function(*positional, **named), *arguments)
-        if not _holds_tracers(trace.closed.consts):
-            flat = _jitted(trace)(trace.closed.consts, *jax.tree.leaves(arguments))
-            return jax.tree.unflatten(trace.results, flat)
-    return function(*positional, **named)  # The caller's own `jit`, `vmap` or `grad` is at work.
-
-
-def _holds_tracers(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-@functools.lru_cache(maxsize=128)
-def _jitted(trace: Trace) -> Callable[..., Any]:
-    """It takes the constants too, since this trace's arrays may be edited later."""
-    return jax.jit(functools.partial(jax.core.eval_jaxpr, trace.closed.jaxpr))
+    if not at_top_level():  # The caller's own `jit`, `vmap` or `grad` is at work.
+        return function(*positional, **named)
+    trace = Trace.now(lambda args, kwargs: function(*args, **kwargs), positional, named)
+    # The program takes the constants too, since an earlier trace's arrays may have been edited.
+    return jitted(trace, trace.evaluate)(trace.closed.consts, jax.tree.leaves((positional, named)))
 
 
 def refuse_frozen_draws(
-    first: Trace, trace_now: Callable[[], Trace], suspects: Iterable[str]
+    trace_now: Callable[[], Trace], suspects: Iterable[Any], first: Trace | None = None
 ) -> None:
     """NumPy's generator runs while JAX traces, so two traces of one function then differ.
 
     Two draws may agree by chance, so we go on for as long as a global generator moves.
     """
+    first = first or trace_now()
     for _ in range(_MOST_RETRACES):
         before = _generators()
         if trace_now().fingerprint.digest != first.fingerprint.digest:
+            names = " or ".join(dict.fromkeys(map(name_of, suspects)))
             raise ValueError(
-                f"{' or '.join(dict.fromkeys(suspects))} gives other numbers each time for the "
+                f"{names} gives other numbers each time for the "
                 "same input, so it draws from np.random or the like. JAX would freeze those draws: "
                 "all trials would share them, and a standard error would not cover them. Draw with "
                 "jax.random (a metric gets a key if it has an argument of that name), wrap a "

@@ -23,42 +23,32 @@ _NEEDS_VALUES = (
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
 )
-_PLAIN = NoneType, bool, int, float, str, np.number, jax.ShapeDtypeStruct  # `repr` says it all.
-
-
-def parts(value: Any) -> Iterator[Any]:
-    """The plain values, classes and functions that make up a task or a pytree's structure."""
-    inside: Any = None
-    if isinstance(value, jax.tree_util.PyTreeDef):
-        inside = value.node_data(), value.children()
-    elif isinstance(value, functools.partial):
-        inside = value.func, value.args, *value.keywords.items()
-    elif isinstance(value, tuple | list):
-        inside = value
-        yield type(value)
-    elif dataclasses.is_dataclass(type(value)) and lasting_name(type(value)):
-        inside = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        yield type(value)
-    yield value if inside is None else len(inside)
-    for part in inside or ():
-        yield from parts(part)
-
-
-def lasting_name(part: Any) -> str | None:
-    """What stands for a part in every process, or None if it is a user's and may change."""
-    if part is NoneType or isinstance(part, _PLAIN):
-        return repr(part)
-    module = getattr(part, "__module__", None) or ""
-    name = f"{module}:{getattr(part, '__qualname__', '')}"
-    if module.partition(".")[0] in ("jaxshrink", "jax", "builtins"):
-        with suppress(AttributeError, ValueError):  # As for a function that another one made.
-            if pkgutil.resolve_name(name) is part:
-                return name
-    return None
+_PLAIN = NoneType, bool, int, float, str, np.number, jax.ShapeDtypeStruct
 
 
 def users_parts(value: Any) -> list[Any]:
-    return [part for part in parts(value) if lasting_name(part) is None]
+    """The functions and objects in a task or a pytree's structure that a user may have changed."""
+    inside: Any
+    if isinstance(value, jax.tree_util.PyTreeDef):
+        inside = value.node_data(), value.children()
+    elif isinstance(value, functools.partial):
+        inside = value.func, value.args, *value.keywords.values()
+    elif isinstance(value, tuple | list):
+        inside = type(value), *value
+    elif dataclasses.is_dataclass(type(value)) and _is_unchanging(type(value)):
+        inside = [getattr(value, field.name) for field in dataclasses.fields(value)]
+    else:
+        return [] if _is_unchanging(value) else [value]
+    return [part for one in inside for part in users_parts(one)]
+
+
+def _is_unchanging(part: Any) -> bool:
+    """Whether this is a plain value, or a class or function of ours, JAX's or Python's."""
+    module = getattr(part, "__module__", None) or ""
+    if module.partition(".")[0] in ("jaxshrink", "jax", "builtins"):
+        with suppress(AttributeError, ValueError):  # As for a function that another one made.
+            return pkgutil.resolve_name(f"{module}:{part.__qualname__}") is part
+    return part is NoneType or isinstance(part, _PLAIN)
 
 
 def hashable(function: Callable[..., Any]) -> Callable[..., Any]:

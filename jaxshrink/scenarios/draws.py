@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshrink.core.arrays.guest import guest, jit
 from jaxshrink.core.linalg import mm
 
 Scenario = TypeVar("Scenario", bound=Callable[..., Any])
@@ -24,7 +25,7 @@ class Padded(NamedTuple):
 def as_one_program(scenario: Scenario) -> Scenario:
     """Compile a direct call whole. Otherwise each of its small steps would compile."""
 
-    @partial(jax.jit, static_argnums=(1, 2))
+    @partial(jit, static_argnums=(1, 2))
     def program(key: Array, snapshots: int, shaping: tuple, numbers: dict[str, Any]) -> Any:
         return scenario(key, snapshots, **dict(shaping), **numbers)
 
@@ -38,7 +39,7 @@ def as_one_program(scenario: Scenario) -> Scenario:
             return scenario(key, snapshots, **parameters)
         return program(key, snapshots, shaping, numbers)
 
-    return cast(Scenario, call)
+    return cast(Scenario, guest(call))
 
 
 @jax.jit

@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxshrink.core.arrays.channels import muted_stretches, named, sound_basis
+from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers, with_gaps, without_gaps
 from jaxshrink.core.linalg import gram, peak, rescale
@@ -106,6 +107,7 @@ class Recording(FromData):
     steering: Any
     manifold: Any
 
+    @guest
     def __call__(self, key: Array, snapshots: int, start: float | None = None) -> Trial:
         self.check(snapshots, start=None if isinstance(start, jax.core.Tracer) else start)
         rows, steering = jnp.asarray(self.rows), jnp.asarray(self.steering)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
@@ -71,6 +72,7 @@ class Responses(FromData):
     nominal: Any
     manifold: Any
 
+    @guest
     def __call__(
         self,
         key: Array,

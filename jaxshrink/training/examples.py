@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshrink.core.arrays.guest import jit, jit_now
 from jaxshrink.core.beamforming import optimal_sinr, true_factor
 from jaxshrink.core.linalg import is_single, mm
 from jaxshrink.core.manifold import unit_atoms
@@ -23,10 +24,9 @@ from jaxshrink.estimators.learned.estimator import from_snapshots, modes_of, shr
 from jaxshrink.estimators.learned.features import Modes
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.plumbing.arguments import name_of
-from jaxshrink.plumbing.tracing import Trace, afresh, refuse_frozen_draws
-from jaxshrink.plumbing.user_code import tracing
+from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.scenarios.table import is_ours
+from jaxshrink.sweeps.trials import Point, draw
 
 
 class Example(NamedTuple):
@@ -99,50 +99,51 @@ def example_of(trial: Trial, sees_snapshots: bool, manifold: bool) -> Example:
     return Example(trial, in_precision(modes_of(eigen), np.float32), beams)
 
 
-def from_scenario(
-    scenario: Callable[[Array, int], Trial],
-    snapshots: Sequence[int],
-    batch: int,
-    model: Model,
-    manifold: bool,
-) -> Source:
-    """`batch` trials at each number of `snapshots` in a step, drawn only when the step is due."""
-    sees_snapshots = model.sees_snapshots
-
-    def trials_of(keys: Array, length: int) -> Trial:
-        remedy = ", and draw with jax.random from the key"
-        with jax.default_matmul_precision("highest"), tracing(scenario, remedy):
-            trials = lax.map(lambda key: scenario(key, length), keys)
-        if not isinstance(trials, Trial):
-            raise ValueError(f"the scenario must return a js.Trial, not {type(trials).__name__}")
-        return trials
-
-    @partial(jax.jit, static_argnames="length")
-    def draw(keys: Array, step: int, length: int) -> Trial:
-        with afresh():
-            return trials_of(keys[step], length)
-
-    if not is_ours(scenario):
-        drawing = partial(
-            Trace.now, partial(trials_of, length=snapshots[0]), jax.random.key(0)[None]
-        )
-        refuse_frozen_draws(drawing(), drawing, [name_of(scenario)])
+def from_scenes(points: Sequence[Point], batch: int, model: Model, manifold: bool) -> Source:
+    """`batch` trials at each point in a step, drawn only when the step is due."""
+    alike: dict[tuple, list[Point]] = {}  # Points that differ only in real numbers share a program.
+    for point in points:
+        shapes = (value.shape for value in point.continuous.values())
+        kind = point.scenario, point.snapshots, point.static, *shapes
+        alike.setdefault(kind, []).append(point)
+    programs = [_drawing(group, batch) for group in alike.values()]
 
     def source(rng: np.random.Generator, steps: int) -> Stage:
-        seeds = [jax.random.key(rng.integers(2**31)) for _ in snapshots]
-        keys = [jax.random.split(seed, steps * batch).reshape(steps, batch) for seed in seeds]
+        seeds = [jax.random.key(rng.integers(2**31)) for _ in alike]
+        keys = [
+            jax.random.split(seed, steps * batch * len(group)).reshape(steps, -1)
+            for seed, group in zip(seeds, alike.values(), strict=True)
+        ]
 
         def stage(step: int) -> list[Example]:
-            trials = [draw(k, step, length) for k, length in zip(keys, snapshots, strict=True)]
+            trials = [program(k, step) for program, k in zip(programs, keys, strict=True)]
             with working_in(double=True):
-                return [_prepare(drawn, sees_snapshots, manifold) for drawn in trials]
+                return [_prepare(drawn, model.sees_snapshots, manifold) for drawn in trials]
 
         return stage
 
     return source
 
 
-@partial(jax.jit, static_argnames=("sees_snapshots", "manifold"))
+def _drawing(points: list[Point], batch: int) -> Callable[[Array, int], Trial]:
+    """The program that draws a step's trials at these points, from the keys of every step."""
+    scenario, length, static = points[0][:3]
+    values = jax.tree.map(lambda *x: np.repeat(x, batch, 0), *(one.continuous for one in points))
+
+    def one(given: tuple[dict[str, Array], Array]) -> Trial:
+        return draw((scenario, given[0]), static, length, given[1])
+
+    def trials(keys: Array, step: int) -> Trial:
+        with jax.default_matmul_precision("highest"):
+            return lax.map(one, (values, keys[step]))
+
+    if not is_ours(scenario):
+        keys = jax.random.split(jax.random.key(0), (1, batch * len(points)))
+        refuse_frozen_draws(partial(Trace.now, trials, keys, 0), [scenario])
+    return jit_now(trials)
+
+
+@partial(jit, static_argnames=("sees_snapshots", "manifold"))
 def _prepare(trials: Trial, sees_snapshots: bool, manifold: bool) -> Example:
     """A batch of examples, worked out in double precision and kept in that of the trials."""
     in_double = in_precision(trials, np.float64)

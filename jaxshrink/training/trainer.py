@@ -1,7 +1,7 @@
 """The training loop: stages of fresh examples, each ending in a validation and a checkpoint."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import partial
@@ -14,6 +14,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxshrink.core.arrays.guest import jit_now
+from jaxshrink.core.precision import working_in
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.model import (
     Model,
@@ -22,50 +24,52 @@ from jaxshrink.estimators.learned.model import (
     with_floats,
     with_only_floats,
 )
-from jaxshrink.plumbing.arguments import listed, name_of, typed, whole
+from jaxshrink.plumbing.arguments import listed, typed, whole
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.plumbing.progress import progress_bar
-from jaxshrink.plumbing.tracing import Trace, afresh, refuse_frozen_draws
+from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import Finder, users_parts
 from jaxshrink.scenarios.table import SCENARIOS
+from jaxshrink.sweeps.asking.spec import Spec, axes_of
 from jaxshrink.training import checkpoints
 from jaxshrink.training.checkpoints import Progress, Run, Score
-from jaxshrink.training.examples import Example, Source, Stage, from_scenario
+from jaxshrink.training.examples import Example, Source, Stage, from_scenes
 from jaxshrink.training.families import array_family, spectrum_family
 from jaxshrink.training.objective import Loss, objective, scores
 from jaxshrink.training.optimisers import LEARNING_RATE, Optimiser
 
+Scene = str | Callable[..., Trial]
+
 _STEPS = {False: 30_000, True: 2_400}  # Of the shipped models, without and with a manifold.
-_TRIALS_PER_STEP, _LEAST_BATCH = 96, 8  # Of a scenario: at all values of L together, and at each.
+_TRIALS_PER_STEP, _LEAST_BATCH = 96, 8  # Of scenes: at all their points together, and at each.
 _STAGE = 200  # Steps between checkpoints.
 _VALIDATION_BATCHES = 50
 _MOST = 2**31 - 1  # Of any count, which JAX holds in 32 bits.
 
 
-class _Trained(NamedTuple):
-    model: Model
-    steps: np.ndarray
-    validation_db: np.ndarray
-
-
-class Training(_Trained):
-    """The trained `model`, and its validation curve. It unpacks into the first three.
+class Training(NamedTuple):
+    """The trained `model`, and its validation curve.
 
     Attributes:
         model: for `js.learned`.
         steps: (K,) the steps taken at each validation, from 0.
-        validation_db: (K,) the mean SINR loss in dB on other draws from the training scenario.
+        validation_db: (K,) the mean SINR loss in dB on other draws from the training scenes.
         validation_loss: (K,) the mean of `loss` on the same draws. By default it is
             −`validation_db`.
     """
 
+    model: Model
+    steps: np.ndarray
+    validation_db: np.ndarray
     validation_loss: np.ndarray
 
 
+@working_in()
 def train(
-    scenario: str | Callable[[Array, int], Trial] | None = None,
+    scenario: Scene | Sequence[Scene] | None = None,
     snapshots: int | Sequence[int] | np.ndarray | None = None,
     *,
+    parameters: Mapping[str, Any] | None = None,
     model: Model | None = None,
     manifold: bool = False,
     steps: int | None = None,
@@ -80,10 +84,12 @@ def train(
     """Train a model for `js.learned`. The defaults give the shipped one.
 
     Args:
-        scenario: as in a sweep, a name such as "ula" or a function `(key, snapshots) -> Trial`.
-            One from `js.scenarios.from_recording` trains on held-out power, with no true
-            covariance. The default is a broad random family of scenes and sizes.
+        scenario: as in a sweep, a name such as "ula" or a function `(key, snapshots, **parameters)
+            -> Trial`; or a list of those. One from `js.scenarios.from_recording` trains on held-out
+            power, with no true covariance. The default is a broad random family of scenes.
         snapshots: the value or values of L at which to draw `scenario`.
+        parameters: the arguments of each scenario, as in a sweep. Every step draws at every point,
+            which is a combination of a scenario, its listed values and L.
         model: the `js.Model` to start from. The default is a new network; `js.Model.load()`
             fine-tunes the shipped one. Only its real and complex leaves are trained.
         manifold: give the model the scenario's manifold. A model whose function requires one gets
@@ -97,7 +103,7 @@ def train(
         loss: `loss(weights, trial)` gives the real scalar to minimise, for weights (N,) with
             wᴴs = 1. The default is the SINR lost, in dB.
         optimizer: any optax transformation, in place of the default one.
-        batch: the trials of `scenario` in a step, at each L. The default is 96 over all L.
+        batch: the trials at each point in a step. The default is 96 over all, and at least 8.
 
     Returns:
         A `Training`, with the trained `model`. Its `steps` (K,) are those at which it was scored,
@@ -117,17 +123,16 @@ def train(
     model = untrained(jax.random.key(seed), manifold) if model is None else model
     check_fits(model, manifold)
     given, model = model, _trainable(model)
-    source = _source(scenario, snapshots, batch, model, manifold)
+    source = _source(scenario, snapshots, parameters, batch, model, manifold)
     optimiser = Optimiser.of(optimizer, learning_rate, steps)
-    update, score = jax.jit(partial(_update, loss, optimiser)), jax.jit(partial(_scores, loss))
+    update, score = jit_now(partial(_update, loss, optimiser)), jit_now(partial(scores, loss))
 
     folder = None if out is None else Path(out)
     if folder is not None:
         checkpoints.check_folder(folder)
     validation = source(np.random.default_rng([seed, 0]), _VALIDATION_BATCHES)
-    if theirs := [name_of(f) for f in (loss, given.apply) if f is not None and users_parts(f)]:
-        scoring = partial(Trace.now, partial(scores, loss), model, validation(0))
-        refuse_frozen_draws(scoring(), scoring, theirs)
+    if theirs := users_parts([loss, given.apply]):
+        refuse_frozen_draws(partial(Trace.now, partial(scores, loss), model, validation(0)), theirs)
 
     def validate(model: Model, step: int) -> Score:
         means = np.mean([score(model, validation(i)) for i in range(_VALIDATION_BATCHES)], 0)
@@ -167,15 +172,13 @@ def train(
                     checkpoints.save(folder, run, state, slopes, loss is not None)
         if folder is not None:
             whole_model(model).save(folder / "model.npz", overwrite=True)
-    taken, in_db, losses = map(np.array, zip(*curve, strict=True))
-    training = Training(whole_model(model), taken, in_db)
-    training.validation_loss = losses
-    return training
+    return Training(whole_model(model), *map(np.array, zip(*curve, strict=True)))
 
 
 def _stages(source: Source, seed: int, done: int, steps: int) -> Iterator[tuple[Stage, range]]:
     """Each stage that remains, with its steps. NumPy draws the next one while JAX trains."""
 
+    @working_in()
     def draw(number: int) -> Stage:
         return source(np.random.default_rng([seed, number + 1]), min(steps, _STAGE))
 
@@ -198,14 +201,9 @@ def _update(
     def at(parameters: Any) -> Array:
         return objective(loss, Model(parameters, model.apply), batches).astype(jnp.float32)
 
-    with afresh(), jax.default_matmul_precision("highest"):  # For a custom derivative too.
+    with jax.default_matmul_precision("highest"):  # For a custom derivative too.
         parameters, moments, slope = optimiser.step(at, model.parameters, moments)
     return Model(parameters, model.apply), moments, slope
-
-
-def _scores(loss: Loss | None, model: Model, batches: list[Example]) -> Array:
-    with afresh():
-        return scores(loss, model, batches)
 
 
 def _first_move(update: Callable[..., Any], start: Progress, stage: Stage) -> float:
@@ -217,19 +215,24 @@ def _first_move(update: Callable[..., Any], start: Progress, stage: Stage) -> fl
     return float(sum(abs(move).sum() for move in moves))
 
 
-def _source(scenario: Any, snapshots: Any, batch: Any, model: Model, manifold: bool) -> Source:
-    lengths = [] if snapshots is None else listed("snapshots", snapshots)
-    if (scenario is None) != (not lengths):
+def _source(
+    scenario: Any, snapshots: Any, parameters: Any, batch: Any, model: Model, manifold: bool
+) -> Source:
+    if (scenario is None) != (snapshots is None):
         raise ValueError("give a scenario together with the numbers of snapshots to draw it at")
     if scenario is None:
-        if model.sees_snapshots or batch is not None:
-            what = "a model of the snapshots" if model.sees_snapshots else "batch"
-            raise ValueError(f'{what} needs a scenario, as in js.train("ula", [10, 20], ...)')
+        needy = {"batch": batch is not None, "parameters": parameters is not None}
+        for what, given in (needy | {"a model of the snapshots": model.sees_snapshots}).items():
+            if given:
+                raise ValueError(f'{what} needs a scenario, as in js.train("ula", [10, 20], ...)')
         return array_family if manifold else spectrum_family
-    _, function = Finder()("scenario", scenario, SCENARIOS)
-    lengths = [whole("snapshots", length, 1, _MOST) for length in lengths]
-    batch = max(_LEAST_BATCH, _TRIALS_PER_STEP // len(lengths)) if batch is None else batch
-    return from_scenario(function, lengths, whole("batch", batch, 1, _MOST), model, manifold)
+    find, points = Finder(), []
+    for scene in listed("scenario", scenario):
+        name, function = find("scenario", scene, SCENARIOS)
+        axes = axes_of(function, parameters, snapshots)
+        points += Spec(name, 0, 1, "single", function, axes).points()
+    batch = max(_LEAST_BATCH, _TRIALS_PER_STEP // len(points)) if batch is None else batch
+    return from_scenes(points, whole("batch", batch, 1, _MOST), model, manifold)
 
 
 def _trainable(model: Model) -> Model:

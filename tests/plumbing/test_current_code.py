@@ -78,6 +78,18 @@ def test_every_kind_of_edit_changes_the_result(double, compilations):
 
 
 @pytest.mark.core
+def test_jax_still_keeps_its_narrowed_copy_of_an_array():
+    """Once the newest JAX fails this, `_forget_narrowed` is needed only for the older ones."""
+    array = np.ones(500)
+    with double_precision(False):
+        kept = jax.make_jaxpr(lambda x: x * array)(1.0)
+        array[3] = 7
+        again = jax.make_jaxpr(lambda x: x * array)(1.0)
+    assert kept.consts[0][0] == 1
+    assert again.consts[0][3] == 1 or jax.__version_info__ < (0, 10)
+
+
+@pytest.mark.core
 def test_our_own_functions_are_not_taken_for_a_users():
     first, again = (Trace.now(lambda y: js.s2cm_cv(y, S).weights, Y) for _ in range(2))
     assert first == again and not first.fingerprint.may_be_stale

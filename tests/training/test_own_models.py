@@ -35,7 +35,7 @@ def test_an_equinox_network_trains_is_saved_and_runs_everywhere(tmp_path):
 
     mlp = eqx.nn.MLP(6, 12, 8, 1, key=jax.random.key(0))
     start = js.Model({"mlp": mlp, "parts": 2, "order": np.arange(6)}, apply)
-    model, _, validation_db = train(start, learning_rate=0.05, out=tmp_path)
+    model, _, validation_db, _ = train(start, learning_rate=0.05, out=tmp_path)
     assert validation_db[-1] > validation_db[0] + 0.5
     assert model.apply is apply and model.parameters["mlp"].activation is mlp.activation
     assert type(model.parameters["parts"]) is int and model.parameters["order"].dtype.kind == "i"
@@ -101,3 +101,33 @@ def test_a_users_code_gets_full_precision_and_its_frozen_draws_are_named():
     with pytest.raises(ValueError, match=r"^noisy_power .* np\.random"):
         train(model, 1, loss=noisy_power)
     assert precisions == {True}
+
+
+def test_every_step_draws_each_scene_at_each_value_and_a_model_may_give_a_covariance():
+    def tilted(key, snapshots, level=1.0, copies=1):
+        return js.Trial(Y, S, TRUTH, signal_power=copies * level)
+
+    def steep(key, snapshots, level=1.0, copies=1):
+        return tilted(key, snapshots, 100 * level, copies)
+
+    def loaded(log_loading, snapshots, steering):
+        return snapshots.T @ snapshots.conj() / len(snapshots) + jnp.exp(log_loading) * jnp.eye(6)
+
+    def power(weights, trial):
+        return trial.signal_power + 0 * weights[0].real
+
+    model, listed = js.Model(0.0, loaded), {"level": [1.0, 2.0, 6.0], "copies": [1, 3]}
+    training = train(model, 1, [tilted, steep], parameters=listed, loss=power)
+    assert_allclose(training.validation_loss, 3 * 2 * 50.5)
+    expected = ref.loss(ref.mvdr(ref.sample(Y) + np.eye(6), S), TRUTH, S)
+    assert_allclose(10 ** (training.validation_db[0] / 10), expected, 1e-5)
+
+    for wrong in {"levl": 1.0}, {"level": [1.0, 1.0]}, {"level": "high"}, [1.0]:
+        with pytest.raises(ValueError) as swept:
+            js.sweep(tilted, len(Y), "smi", trials=1, parameters=wrong)
+        with pytest.raises(ValueError) as trained:
+            train(model, 1, tilted, parameters=wrong)
+        assert str(trained.value) == str(swept.value)
+    for apply in (lambda p: p), (lambda p, y, s, more: s), "net":
+        with pytest.raises(ValueError, match=r"must be apply\(parameters, snapshots"):
+            train(js.Model(0.0, apply))

@@ -138,7 +138,7 @@ def test_a_loss_and_an_optimizer_of_ones_own_reach_the_known_minimum():
     optimizer = optax.chain(optax.adamw(0.02), optax.contrib.reduce_on_plateau(patience=100))
     given = {"loss": loaded_power, "optimizer": optimizer, "batch": 1, "progress": False}
     training = js.train(still_scene, ref.WIDE, model=js.Model(s, fixed_beam), steps=300, **given)
-    model, _, validation_db = training
+    model, _, validation_db, _ = training
     best = ref.mvdr(truth + 3 * np.eye(ref.SENSORS), s)
     assert ref.gap(model.parameters / np.vdot(s, model.parameters), best) < 1e-2
     assert_allclose(training.validation_loss[-1], loaded_power(best, js.Trial(0, s, truth)), 1e-4)
@@ -169,7 +169,7 @@ def test_a_model_of_the_snapshots_and_manifold_trains_on_a_recording_and_runs_ev
     recording = js.scenarios.from_recording(rows, s, manifold)
     start = js.Model(-6.0, toward_manifold)
     given = {"steps": 30, "learning_rate": 0.3, "batch": 2, "progress": False}
-    model, _, validation_db = js.train(recording, ref.SQUARE, model=start, **given)
+    model, _, validation_db, _ = js.train(recording, ref.SQUARE, model=start, **given)
     assert validation_db[-1] > validation_db[0] + 1
 
     y = rows[: ref.SQUARE]

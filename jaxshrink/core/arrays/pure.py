@@ -8,7 +8,7 @@ failed problem has no derivative.
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core.arrays.channels import live_channels
+from jaxshrink.core.arrays.guest import Function, OfArrays, guest, jit, of_arrays
 from jaxshrink.core.arrays.labels import AXES, by_label
 from jaxshrink.core.arrays.plain import as_numbers, is_wide, with_gaps, without_gaps
-from jaxshrink.core.precision import can_widen, working_in
+from jaxshrink.core.precision import can_widen, promoting, working_in
 from jaxshrink.core.rows.snapshots import (
     Snapshots,
     check_geometry,
@@ -28,9 +29,8 @@ from jaxshrink.core.rows.snapshots import (
     promote,
 )
 from jaxshrink.core.types import Status
-from jaxshrink.plumbing.tracing import call_now
+from jaxshrink.plumbing.tracing import Trace, call_now
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 # These arguments set the precision. Rounding any other, such as a steering vector, costs nothing.
 _DATA = "snapshots", "cells", "covariance", "estimate", "target", "plug_in", "trial"
 
@@ -57,10 +57,14 @@ def pure(
             return function(*args, **kwargs)
         if "snapshots" in given and "steering" in given:
             given.update(on_live_channels(given, idle))
-        return _contained(lambda: function(*call.args, **call.kwargs))
+        run, arrays = of_arrays(function, *call.args, **call.kwargs)
+        if users_code:  # It may close over arrays that are being differentiated.
+            trace = Trace.now(run, arrays)
+            run, arrays = of_arrays(trace.evaluate, trace.closed.consts, arrays)
+        return _contained(run, arrays)
 
-    jitted = jax.jit(coping, static_argnames=static_argnames)
-    run = functools.partial(call_now, coping) if users_code else jitted
+    run = jit(coping, static_argnames=static_argnames)
+    run = guest(functools.partial(call_now, coping)) if users_code else run
 
     @functools.wraps(function)
     def entry(*args: Any, **kwargs: Any) -> Any:
@@ -145,18 +149,15 @@ def on_live_channels(given: dict[str, Any], idle: bool) -> dict[str, Any]:
     return arrays
 
 
-def _contained(compute: Callable[[], Any]) -> Any:
-    """`compute()`, whose derivative in all that it reads is zero if it fails.
+def _contained(compute: OfArrays, arrays: list[Array]) -> Any:
+    """`compute(arrays)`, whose derivative is zero if it fails.
 
     A user who drops a failed problem of a batch sends it a cotangent of 0, and 0 × NaN would reach
     every parameter that the batch shares. A select on the way in stops that, as a product cannot.
     """
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    program, structure = traced.jaxpr, jax.tree.structure(shapes)
+    run = jax.jit(compute)  # So that the derivative need not trace it again.
 
-    def run(inputs: list[Array]) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs))
-
+    @promoting()
     def derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (inputs,), (changes,) = primals, tangents
         moving = [
@@ -174,7 +175,7 @@ def _contained(compute: Callable[[], Any]) -> Any:
 
     guarded = jax.custom_jvp(run)
     guarded.defjvp(derivative, symbolic_zeros=True)
-    return guarded(list(traced.consts))
+    return guarded(arrays)
 
 
 def _has_failed(result: Any) -> Array:

@@ -15,6 +15,7 @@ from jaxshrink.core.problem import covariance_for_weights, distortionless, sampl
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
 from jaxshrink.core.rows.weights import Weights
 from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import from_covariance
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.candidates import combine, propose
 from jaxshrink.estimators.learned.features import Modes, describe
@@ -42,8 +43,8 @@ def learned(
     With a manifold, a few steps fit it and the sensors' gains to the snapshots, with no folds. A
     model then mixes the weights of loadings towards that fit and towards the identity.
 
-    A model of the form `apply(parameters, snapshots, steering)` gives the weights itself. Each
-    call runs your own model's function as it is now, and compiles it only if it has changed.
+    A model of the form `apply(parameters, snapshots, steering)` gives weights or a covariance
+    itself. Each call runs its function as it is now, and compiles it only if it has changed.
 
     Args:
         snapshots: (L, N), one snapshot a row.
@@ -134,7 +135,7 @@ def _without_padding(data: Snapshots, given: Data) -> Snapshots:
 def from_snapshots(
     model: Model, data: Snapshots, steering: Array, manifold: Array | None
 ) -> Estimate:
-    """Run a model that gives weights or an `Estimate` itself."""
+    """Run a model that gives weights, a covariance or an `Estimate` itself."""
     asked: dict[str, Any] = {} if manifold is None else {"manifold": manifold}
     if model.takes("mask"):
         asked["mask"] = data.kept.mask
@@ -142,10 +143,13 @@ def from_snapshots(
         answer = model.apply(model.parameters, data.rows, steering, **asked)
     if isinstance(answer, Estimate):
         return answer
-    if getattr(answer, "shape", None) != steering.shape:
+    shape = getattr(answer, "shape", type(answer).__name__)
+    if shape == steering.shape * 2:
+        return from_covariance(answer, steering)
+    if shape != steering.shape:
         raise ValueError(
-            f"the model must return an Estimate or weights of shape {steering.shape}, "
-            f"not {getattr(answer, 'shape', type(answer).__name__)}"
+            f"the model must return an Estimate or weights of shape {steering.shape}, or a "
+            f"covariance of shape {steering.shape * 2}, not {shape}"
         )
     weights, sample = distortionless(answer, steering), sample_covariance(data)
     # A slight loading keeps the covariance positive definite where L < N.

@@ -17,6 +17,10 @@ from jaxshrink.estimators.learned.network import initial_parameters, set_network
 from jaxshrink.plumbing import storage
 
 _VERSION = 1
+_FORMS = (
+    "a js.Model's function must be apply(parameters, snapshots, steering) or "
+    "apply(parameters, modes)"
+)
 _ARCHITECTURES: dict[Any, str] = {set_network: "set-network-1", trust_network: "trust-network-1"}
 
 
@@ -29,13 +33,13 @@ class Model:
         parameters: any pytree, such as a dict of arrays or an Equinox module. Its real and complex
             leaves are trained. The others, such as integers and functions, stay as they are.
         apply: a function of one of two forms, which its number of arguments tells apart.
-            `apply(parameters, snapshots, steering)` gives weights (N,), or an `Estimate`. It also
-            gets the `manifold` (G, N) and the `mask` (L,) if it has arguments of those names.
+            `apply(parameters, snapshots, steering)` gives weights (N,), a covariance (N, N) or an
+            `Estimate`. It also gets `manifold` (G, N) and `mask` (L,) if it has those arguments.
             `apply(parameters, modes)` gives (n,), the log of each mode's shrunk eigenvalue, up to a
             constant. The default is the shipped network, which has this form.
 
     >>> def loaded(log_odds, snapshots, steering):
-    ...     return js.mvdr_weights(js.s2cm(snapshots, jax.nn.sigmoid(log_odds)), steering)
+    ...     return js.s2cm(snapshots, jax.nn.sigmoid(log_odds))
     >>> int(js.learned(snapshots, steering, js.Model(-5.0, loaded)).status)
     0
     """
@@ -64,6 +68,10 @@ class Model:
     @property
     def _arguments(self) -> dict[str, bool]:
         """The named arguments of `apply`, and whether each must be given."""
+        if not callable(self.apply):
+            raise ValueError(
+                f"{_FORMS}, not {type(self.apply).__name__}; its parameters come first"
+            )
         return {
             name: argument.default is argument.empty
             for name, argument in inspect.signature(self.apply).parameters.items()
@@ -154,6 +162,9 @@ def check_fits(model: Any, manifold: bool) -> None:
             f"model must be a js.Model, not {type(model).__name__}; give a manifold by its name, "
             "as in js.learned(snapshots, steering, manifold=responses)"
         )
+    needed = sum(map(model.requires, model._arguments.keys() - {"manifold", "mask"}))
+    if needed > 3 or len(model._arguments) == len(inspect.signature(model.apply).parameters) < 2:
+        raise ValueError(f"{_FORMS}, not apply({', '.join(model._arguments)})")
     if model.sees_snapshots:
         if manifold and not model.takes("manifold"):
             raise ValueError(

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxshrink.core.precision import default_platform, has_double
+from jaxshrink.core.precision import has_double
+from jaxshrink.plumbing.compiling import default_platform
 from jaxshrink.studies.checkup.jobs import Job
 
 SINGLE_DB = 0.1  # What single precision may move a figure by, on average.

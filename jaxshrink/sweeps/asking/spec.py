@@ -105,6 +105,20 @@ class Spec:
         return points
 
 
+def axes_of(function: Callable[..., Trial], parameters: Any, snapshots: Any) -> dict[str, list]:
+    """The checked values of a scenario's parameters, with `snapshots` last."""
+    if not isinstance(parameters, Mapping | None):
+        raise ValueError(f"parameters must map names to values, not {parameters!r}")
+    axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
+    lengths = [
+        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
+    ]
+    axes["snapshots"] = distinct("snapshots", lengths)
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
+    return axes
+
+
 def make_spec(
     scenario: Any,
     snapshots: Any,
@@ -121,15 +135,7 @@ def make_spec(
     """Check the arguments of `js.sweep`."""
     find = find or Finder()
     function = find("scenario.kind", scenario, SCENARIOS)[1]
-    if not isinstance(parameters, Mapping | None):
-        raise ValueError(f"parameters must map names to values, not {parameters!r}")
-    axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
-    lengths = [
-        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
-    ]
-    axes["snapshots"] = distinct("snapshots", lengths)
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
+    axes = axes_of(function, parameters, snapshots)
     scene = Spec(
         typed("name", name, str),
         whole("seed", seed, 0, 2**63 - 1),
@@ -140,7 +146,7 @@ def make_spec(
         metrics=metrics_of(metrics, axes, find),
         common_draws=typed("common_draws", common_draws, bool),
     )
-    entries = entries_of(methods, min(lengths), find, lambda: _first_example(scene))
+    entries = entries_of(methods, min(axes["snapshots"]), find, lambda: _first_example(scene))
     return _with_shapes(replace(scene, entries=entries))
 
 
