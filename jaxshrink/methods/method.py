@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
-from jaxshrink.core.beamforming import mvdr_weights, noise_power
-from jaxshrink.core.linalg import hermitian, peak
+from jaxshrink.core.beamforming import noise_power
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import from_covariance
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
@@ -27,7 +27,6 @@ Pairs = tuple[tuple[str, Any], ...]
 
 FOR_EVERY_METHOD = ("persymmetric", "min_white_noise_gain_db")
 FROM_THE_TRIAL = ("target", "manifold", "sector", "pulses")
-_MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
 _NUMPY_REMEDY = ", or keep it as it is and wrap it: js.from_numpy(function)"
 _our_signature = functools.cache(inspect.signature)
 
@@ -144,30 +143,27 @@ def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Metho
 def _as_estimate(result: Any, steering: Any, needs_covariance: Any, function: Any) -> Estimate:
     """What a `function` returned, with NaN for what it does not tell.
 
-    A covariance that is far from Hermitian, as when a conjugate was forgotten, is a failure.
     `needs_covariance` names what has no use for bare weights, if anything.
     """
     if isinstance(result, Estimate):
         return result
     shape, square = getattr(result, "shape", type(result).__name__), steering.shape * 2
-    if shape not in (steering.shape, square):
+    if shape == square:
+        return from_covariance(result, steering)
+    if shape != steering.shape:
         raise ValueError(
             f"an estimator must return an Estimate or weights of shape {steering.shape}, or a "
             f"covariance of shape {square}, not {shape}"
         )
-    given = jnp.asarray(result) * 1.0
-    unknown = jnp.full((), jnp.nan, given.real.dtype)
-    if shape == square:
-        lopsided = abs(given - hermitian(given)).max() > _MOST_ASYMMETRY * peak(given)
-        covariance = jnp.where(lopsided, jnp.nan, hermitian(given))
-        return direct_estimate(mvdr_weights(covariance, steering), covariance, unknown)
     if needs_covariance:
         raise ValueError(
             f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
             f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
             'as js.from_numpy(function, returns="covariance")'
         )
-    return direct_estimate(given, jnp.broadcast_to(unknown, square), unknown)
+    weights = jnp.asarray(result) * 1.0
+    unknown = jnp.full((), jnp.nan, weights.real.dtype)
+    return direct_estimate(weights, jnp.broadcast_to(unknown, square), unknown)
 
 
 @dataclass(frozen=True, eq=False)
