@@ -2,8 +2,8 @@
 
     python experiments/benchmark.py [PART ...]
 
-The parts are waiting, scaling, detection, fits, speed, spectra, kernels, stragglers, tune and
-gradients.
+The parts are waiting, scaling, detection, fits, speed, looks, spectra, kernels, stragglers, tune
+and gradients.
 
 Contenders take turns, and each reports its median, so a slow spell of the machine hits them alike.
 `waiting` times whole processes, and `detection` a first call. Elsewhere compilation is timed apart.
@@ -217,6 +217,19 @@ def speed() -> None:
     )
 
 
+def looks() -> None:
+    scene: dict[str, Any] = {"elements": 16, "pulses": 16, "cnr_db": 40.0, "texture_shape": 1e4}
+    scene |= {"target_spatial": 0.0, "dopplers": np.linspace(-0.48, 0.48, 32).tolist()}
+    trial = jax.device_get(js.scenarios.stap(jax.random.key(0), 2, **scene))
+    loop = partial(numpy_sweeps.looks_sweep, 0, 200, 64, trial.covariance, trial.steering)
+    compare(
+        "S²CM-CV sweep, N = 256, L = 64, 32 looks",
+        lambda: sweep("stap", 64, "s2cm-cv", 1000, **scene).reshape(32, -1).T,
+        {"NumPy loop": loop},
+        lambda losses: losses.mean(1),
+    )
+
+
 def spectra() -> None:
     rng, kind = np.random.default_rng(0), "D" if precision() == "double" else "F"
     data, looks = numpy_sweeps.normal(rng, 256, 64), np.exp(2j * np.pi * rng.random((10_000, 64)))
@@ -389,7 +402,7 @@ def fits() -> None:
 if __name__ == "__main__":
     # Those that start processes go first, before this one has claimed an accelerator.
     APART = waiting, scaling, detection
-    HERE = fits, speed, spectra, kernels, stragglers, tune, gradients
+    HERE = fits, speed, looks, spectra, kernels, stragglers, tune, gradients
     PARTS = {part.__name__: part for part in (*APART, *HERE)}
     if unknown := set(sys.argv[1:]) - set(PARTS):
         sys.exit(f"unknown part {min(unknown)!r}; choose from {', '.join(PARTS)}")

@@ -87,6 +87,34 @@ def anmf_statistics(seed: int, trials: int, sensors: int, count: int, batch: int
     return np.ravel(found)
 
 
+def looks_sweep(
+    seed: int, trials: int, count: int, truth: np.ndarray, looks: np.ndarray
+) -> np.ndarray:
+    """(trials, G) the loss of S²CM-CV at the looks (G, N), for L < N Gaussian snapshots.
+
+    All looks and 40 loadings share one decomposition of the L × L Gram matrix, in which the
+    left-out outputs are those of the dual ridge regression over its diagonal.
+    """
+    rng, root, losses = np.random.default_rng(seed), np.linalg.cholesky(truth).T, []
+    best = np.vecdot(looks, np.linalg.solve(truth, looks.T).T).real
+    grid, norms = np.geomspace(1e-9, 1e2, 40), squared(looks).sum(1)
+    for _ in range(trials):
+        snapshots = normal(rng, count, len(truth)) @ root
+        values, vectors = np.linalg.eigh(snapshots.conj() @ snapshots.T)
+        images = looks @ snapshots.conj().T @ vectors.conj()
+        loadings = grid * values.sum() / len(truth)
+        inverse = 1 / (values[:, None] + loadings)
+        gain = (norms[:, None] - squared(images) @ inverse) / loadings
+        slack = loadings * (squared(vectors) @ inverse)
+        outputs = vectors @ (images.T[:, :, None] * inverse[:, None]).reshape(count, -1)
+        power = squared(outputs).reshape(count, len(looks), -1)
+        costs = (power / (gain * slack[:, None] + power) ** 2).sum(0)
+        weights = looks - (images * inverse.T[costs.argmin(1)]) @ vectors.T @ snapshots
+        output = np.vecdot(weights, weights @ truth.T).real
+        losses.append(squared(np.vecdot(weights, looks)) / (output * best))
+    return np.array(losses)
+
+
 def figure_point(sensors: int, count: int, trials: int = 2000) -> list[float]:
     """CV, AE and the oracle at one point. They share one eigendecomposition and one grid."""
     paths, truth, steering = _scene(sensors)
