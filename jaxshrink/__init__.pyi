@@ -20,6 +20,7 @@ from .estimators.s2cm import cv_cost as cv_cost
 from .estimators.s2cm import s2cm as s2cm
 from .estimators.s2cm import s2cm_ae as s2cm_ae
 from .estimators.s2cm import s2cm_cv as s2cm_cv
+from .estimators.space_time import stap_cv as stap_cv
 from .estimators.ste import ste as ste
 from .estimators.ste import ste_ae as ste_ae
 from .estimators.ste import ste_cv1 as ste_cv1
@@ -33,6 +34,7 @@ from .fitting.directions.capon_spectrum import capon_spectrum as capon_spectrum
 from .fitting.fit import fit as fit
 from .fitting.fit import fit_covariance as fit_covariance
 from .methods.numpy_estimators import from_numpy as from_numpy
+from .plots.beams import plot_angle_doppler as plot_angle_doppler
 from .plots.beams import plot_beam_pattern as plot_beam_pattern
 from .plots.beams import plot_capon_spectrum as plot_capon_spectrum
 from .plots.beams import plot_cost_curve as plot_cost_curve

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
@@ -71,6 +72,7 @@ class Responses(FromData):
     nominal: Any
     manifold: Any
 
+    @guest
     def __call__(
         self,
         key: Array,
@@ -98,9 +100,8 @@ class Responses(FromData):
         order = jnp.where(beam < _SIDELOBES, uniform(placing, (sources,)) - 1, beam)
         rows = measured[jnp.argsort(order)[:interferers]]
         paths = rescale(rows, _rms(rows)) * 10 ** (inr_db / 20)
-        sent = shaped(
-            complex_normal(jamming, (snapshots, max(interferers, 1))), interferer_waveform
-        )
+        gaussian = complex_normal(jamming, (snapshots, max(interferers, 1)))
+        sent = shaped(gaussian, interferer_waveform)
         data = mm(sent[:, :interferers], paths) + complex_normal(noise, (snapshots, sensors))
         factor = jnp.concatenate([paths.conj(), jnp.eye(sensors)])
         manifold = None if self.manifold is None else jnp.asarray(self.manifold)

@@ -131,6 +131,20 @@ class Spec:
         return points
 
 
+def axes_of(function: Callable[..., Trial], parameters: Any, snapshots: Any) -> dict[str, list]:
+    """The checked values of a scenario's parameters, with `snapshots` last."""
+    if not isinstance(parameters, Mapping | None):
+        raise ValueError(f"parameters must map names to values, not {parameters!r}")
+    axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
+    lengths = [
+        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
+    ]
+    axes["snapshots"] = distinct("snapshots", lengths)
+    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
+    return axes
+
+
 def make_spec(
     scenario: Any,
     snapshots: Any,
@@ -148,15 +162,7 @@ def make_spec(
     """Check the arguments of `js.sweep`. `until` are those such as `stderr_db`."""
     find = find or Finder()
     function = find("scenario.kind", scenario, SCENARIOS)[1]
-    if not isinstance(parameters, Mapping | None):
-        raise ValueError(f"parameters must map names to values, not {parameters!r}")
-    axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
-    lengths = [
-        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
-    ]
-    axes["snapshots"] = distinct("snapshots", lengths)
-    if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
+    axes = axes_of(function, parameters, snapshots)
     scene = Spec(
         typed("name", name, str),
         whole("seed", seed, 0, 2**63 - 1),
@@ -175,7 +181,7 @@ def make_spec(
         examples, looks = zip(*(found[x.snapshots, x.shape] for x in points), strict=True)
         if any(looks) and "look" in {*axes, *(metric.name for metric in scene.metrics)}:
             raise ValueError("the results of many looks use the name 'look'; rename yours")
-        entries = entries_of(methods, min(lengths), find, examples[0])
+        entries = entries_of(methods, min(axes["snapshots"]), find, examples[0])
         # The folder and the programs need the shapes of the user's metrics first.
         drawn, calls = [trial for trial, _ in found.values()], [entry.call for entry in entries]
         shaped = tuple(m if m.built_in else m.shaped_for(drawn, calls) for m in scene.metrics)
