@@ -6,10 +6,9 @@ from typing import Any
 
 import jax
 import jax.experimental
-import numpy as np
-from jax.sharding import Mesh, get_abstract_mesh
+from jax.sharding import get_abstract_mesh
 
-from jaxshrink.plumbing.compiling import at_top_level, default_platform
+from jaxshrink.plumbing.compiling import NO_MESH, at_top_level, default_platform
 from jaxshrink.plumbing.notices import warn
 
 
@@ -72,7 +71,7 @@ def working_in(double: bool | None = None, remedy: str | None = None) -> Iterato
             stack.enter_context(double_precision(double))
         stack.enter_context(promoting())
         if not get_abstract_mesh().empty and at_top_level():
-            stack.enter_context(jax.set_mesh(Mesh(np.empty((), object), ())))
+            stack.enter_context(jax.set_mesh(NO_MESH))
         if double and not has_double():
             if remedy is not None:
                 warn(f"a TPU has no complex128, so this runs on the host's CPU; {remedy}")

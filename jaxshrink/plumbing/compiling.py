@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import jax.extend.core
+import numpy as np
 
 Kept = TypeVar("Kept")
 
@@ -22,6 +22,7 @@ QUICK = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",  # Not for small sums too.
 }
+NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 _MOST_KEPT = 256
 _kept: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.RLock()
@@ -31,10 +32,11 @@ _others_maps = 0  # The memory maps that were left when we last dropped our prog
 
 def at_top_level() -> bool:
     """Whether no `jit`, `vmap`, `grad` or `shard_map` is tracing the caller."""
-    home: Any = jax.extend.core if hasattr(jax.extend.core, "get_opaque_trace_state") else jax.core
-    here = home.get_opaque_trace_state(None)
-    with jax.core.eval_context():
-        return bool(here == home.get_opaque_trace_state(None))
+    try:
+        with jax.set_mesh(NO_MESH):  # JAX allows it nowhere else.
+            return True
+    except ValueError:
+        return False
 
 
 def default_platform() -> str:

@@ -21,7 +21,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.compiling import at_top_level, jitted
@@ -189,7 +188,7 @@ class _Reader:
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> str:
-            if isinstance(atom, Literal):
+            if hasattr(atom, "val"):  # A literal.
                 return f"{self.text(atom.val)}:{atom.aval}"
             return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
 

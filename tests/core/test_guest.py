@@ -22,6 +22,13 @@ jax.config.update("jax_num_cpu_devices", 4)
 rows = (np.random.default_rng(0).normal(size=(4, 9, 3, 2)) @ [1, 1j]).astype("F")
 look = np.ones(3, "F")
 
+compiled = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: compiled.append("backend_compile" in event)
+)
+theirs = jax.jit(lambda x: 2 * x)
+theirs(look)
+
 def mesh_of(kind):
     return jax.make_mesh((2, 2), ("a", "b"), axis_types=(kind, kind))
 
@@ -31,13 +38,6 @@ def same(got, wanted):
 """
 
 TRANSFORMED = """
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: compiled.append("backend_compile" in event)
-)
-theirs = jax.jit(lambda x: 2 * x)
-theirs(look)
-
 def power(shared, y):
     # A loop with a rule for its derivative, and a model that closes over what is differentiated.
     model = js.Model(0.0, lambda _, y, s: js.ste(y, shared).covariance)
@@ -85,6 +85,9 @@ def everything():
 with jax.set_mesh(mesh_of(AxisType.Explicit)), jax.numpy_dtype_promotion("strict"):
     got = everything()
 same(got, everything())
+compiled.clear()
+theirs(look)
+assert not any(compiled)
 """
 
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import jax
 from jax import Array, lax
-from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jax.sharding import get_abstract_mesh
 
@@ -30,7 +29,7 @@ def _retyped(kind: Any, axes: frozenset[str]) -> Any:
     return kind.update(vma=axes)
 
 
-_retype = Primitive("jaxshrink_retype")
+_retype = type(lax.add_p)("jaxshrink_retype")  # A `Primitive`.
 _retype.def_abstract_eval(_retyped)
 ad.deflinear2(_retype, lambda back, x, axes: [_retype.bind(back, axes=varying(x.aval))])
 batching.defvectorized(_retype)
