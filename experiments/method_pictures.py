@@ -17,11 +17,11 @@ from jax import Array
 from matplotlib.figure import Figure
 
 import jaxshrink as js
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.rows.snapshots import admit
 from jaxshrink.estimators.diagnosis import CORRELATION_THRESHOLD, diagnose
 from jaxshrink.estimators.learned import candidates
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.plots.style import panels
 
 TRIALS = 48
@@ -123,8 +123,8 @@ def learned_manifold() -> Figure:
     model, trials = js.Model.load(manifold=True), draw(10)
 
     def shares(snapshots: Array, steering: Array, manifold: Array) -> Array:
-        sample = Sample.of(*admit(snapshots, None, steering))
-        offered, _ = candidates.propose(sample, unit_atoms(manifold))
+        beam = Beam.of(*admit(snapshots, None, steering))
+        offered, _ = candidates.propose(beam, unit_atoms(manifold))
         return jax.nn.softmax(model.apply(model.parameters, offered.inputs))
 
     run = jax.jit(jax.vmap(shares, (0, 0, None)))

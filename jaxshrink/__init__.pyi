@@ -23,8 +23,10 @@ from .estimators.ste import ste as ste
 from .estimators.ste import ste_ae as ste_ae
 from .estimators.ste import ste_cv1 as ste_cv1
 from .estimators.ste import ste_cv2 as ste_cv2
+from .estimators.targets import multi_target_cv as multi_target_cv
 from .estimators.tracking import track as track
 from .estimators.tracking import tracker as tracker
+from .estimators.tune import m_estimator as m_estimator
 from .estimators.tune import tune as tune
 from .files.arrays import read as read
 from .fitting.detection.detect import detect as detect

@@ -25,7 +25,7 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_traceback_in_locations_limit", 0)
 
-SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
+SHAPED = "core.factorisation", "core.smooth", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
 from jaxshrink.batching.layout import Layout

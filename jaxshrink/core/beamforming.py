@@ -16,16 +16,16 @@ from jaxshrink.core.linalg import (
     adjoint,
     epsilon,
     is_single,
-    loaded_whitener,
     mm,
     peak,
     rescale,
     solve,
     whitener,
 )
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import can_widen
-from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import promote
+from jaxshrink.core.smooth import loaded_whitener
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
@@ -222,6 +222,6 @@ def true_whitener(trial: Trial) -> Array:
     if trial.factor is None:
         return adjoint(whitener(rescale(trial.covariance, peak(trial.covariance))))
     factor = rescale(trial.factor, _amplitude(trial))
-    _, values, vectors, _ = decompose(factor)
+    _, _, values, vectors, _ = decompose(factor)
     known = rescale(vectors, jnp.sqrt(values)[None, :])
     return adjoint(loaded_whitener(factor, jnp.zeros_like(values[0]), known))

@@ -10,7 +10,6 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core import cusolver
 
@@ -235,29 +234,6 @@ def whitener(matrix: Array) -> Array:
 def _whitener_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = whitener(*primals)
     return root, mm(root, mm(adjoint(root), mm(tangents[0], root))) * -0.5
-
-
-@jax.custom_jvp
-def loaded_whitener(rows: Array, alpha: Array, known: Array) -> Array:
-    """The `whitener` of AᴴA + αI, whose value is already `known`, with its derivative.
-
-    `known` may have fewer columns than rows, if it spans all that A and its tangents reach.
-    """
-    return known
-
-
-def _loaded_whitener_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple:
-    root, (rows, alpha, _) = loaded_whitener(*primals), tangents
-    change = jnp.zeros((root.shape[1],) * 2, root.dtype)
-    if not isinstance(rows, SymbolicZero):
-        half = mm(adjoint(mm(primals[0], root)), mm(rows, root))
-        change += half + adjoint(half)
-    if not isinstance(alpha, SymbolicZero):
-        change += alpha * gram(root)
-    return root, mm(root, change) * -0.5
-
-
-loaded_whitener.defjvp(_loaded_whitener_jvp, symbolic_zeros=True)
 
 
 def solve_positive(matrix: Array, vector: Array) -> Array:

@@ -4,18 +4,15 @@ L counts rows, padding included, N sensors, r = min(L, N) eigenvalues, and G poi
 """
 
 from jax import Array
-from jaxtyping import Bool, Float, Inexact, Integer
+from jaxtyping import Bool, Float, Inexact
 
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
-Count = int | Integer[Array, ""] | Scalar
-"""A Python `int` where it is known while tracing, and a float where the snapshots have weights."""
 
 Rows = Inexact[Array, "L N"]
 Vector = Inexact[Array, "N"]
 Matrix = Inexact[Array, "N N"]
 Basis = Inexact[Array, "L r"]
 PerRow = Float[Array, "L"]
-RowMask = Bool[Array, "L"]
 Values = Float[Array, "r"]
 Grid = Float[Array, "G"]

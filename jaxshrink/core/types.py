@@ -23,7 +23,7 @@ class Status(enum.IntEnum):
     NOT_FINITE = 2
     """The data held NaN or infinity, or only zeros, or the target is not positive definite."""
     NO_SOLUTION = 3
-    """ρ lies outside the range where the STE exists, 1 − rank/N < ρ ≤ 1."""
+    """No solution exists at this ρ. That of the STE needs 1 − rank/N < ρ ≤ 1."""
     NO_DATA = 4
     """This problem of a batch in `fit` is silent, and has delay-and-sum weights."""
 
@@ -63,6 +63,8 @@ class Estimate:
             that rests on it, from 0 to 1.
         steering: (N,) from the methods that refine the steering vector, the one that they took for
             s. It has the given one's length, and a real and positive product with it.
+        shares: (K + 1,) from `multi_target_cv`, each target's share of the mixed one, with a sum of
+            1. The identity's is last.
 
     >>> estimate = js.s2cm_cv(snapshots, steering)
     >>> (snapshots @ estimate.weights.conj()).shape, estimate.covariance.shape
@@ -79,6 +81,7 @@ class Estimate:
     history: History | None = None
     trust: Array | None = None
     steering: Array | None = None
+    shares: Array | None = None
 
 
 class Scatter(NamedTuple):
@@ -96,11 +99,7 @@ def finite_status(values: Array, status: Array | int = Status.SUCCESS) -> Array:
     return jnp.where(keep, jnp.asarray(status, jnp.int32), int(Status.NOT_FINITE))
 
 
-def direct_estimate(
-    weights: Array, covariance: Array, rho: Array, curve: Curve | None = None, **more: Any
-) -> Estimate:
+def direct_estimate(weights: Array, covariance: Array, rho: Array, **more: Any) -> Estimate:
     """The `Estimate` of a method that has no fixed point."""
     steps, residual = jnp.zeros((), jnp.int32), jnp.zeros_like(rho)
-    return Estimate(
-        weights, covariance, rho, steps, residual, finite_status(weights), curve, **more
-    )
+    return Estimate(weights, covariance, rho, steps, residual, finite_status(weights), **more)

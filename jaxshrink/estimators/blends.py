@@ -24,21 +24,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import rescale, scaled
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.problem import covariance_for_weights, sample_covariance
+from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.folds import Block, equal_folds, folds
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
-from jaxshrink.core.types import Estimate, finite_status
+from jaxshrink.core.spectrum import Spectrum
+from jaxshrink.core.types import Curve, Estimate, finite_status
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
 from jaxshrink.estimators.diagnosis import is_correlated
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.trust import cross_validate
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.tails import Levelled
-from jaxshrink.tuning import loading, tyler
-from jaxshrink.tuning.criteria import cross_validation
-from jaxshrink.tuning.loading import Range, Ridge
+from jaxshrink.tuning.costs import cross_validation
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
+from jaxshrink.tuning.search import Range, best_loading
 
 QUARTERS, HALVES = 4, 2
 RUNS: Any = "quarters and halves"
@@ -59,7 +60,7 @@ class Blend(Estimate):
 
 
 class _Tuned(NamedTuple):
-    """`weights` in the coordinates of the sample's rows, and the log of their loading."""
+    """`weights` in the coordinates of the beam's rows, and the log of their loading."""
 
     weights: Array
     log_loading: Array
@@ -77,10 +78,10 @@ def blend_loadings(
     """The S²CM, averaged over two loadings. Any other `block` than `RUNS` gives S²CM-CV."""
     given, look, matrix = admit(snapshots, None, steering, target=target)
     data, _ = folds(given, None if block == RUNS else block, persymmetric)
-    sample = Sample.of(data, look, matrix)
-    tuned, costs = _tune(sample, given, block, persymmetric, S2CM_EXPONENT, correlated=True)
-    estimate = _s2cm_estimate(sample, tuned, costs if record else None)
-    return _with_weights(estimate, estimate.weights, estimate.covariance, sample)
+    beam = Beam.of(data, look, matrix)
+    tuned, costs = _tune(beam, given, block, persymmetric, S2CM_EXPONENT, correlated=True)
+    estimate = _s2cm_estimate(beam, tuned, costs if record else None)
+    return _with_weights(estimate, estimate.weights, estimate.covariance, beam)
 
 
 def blend_models(
@@ -91,7 +92,7 @@ def blend_models(
     block: Block = RUNS,
     persymmetric: bool = False,
     tol: Any = None,
-    max_steps: Any = tyler.MAX_STEPS,
+    max_steps: Any = MAX_STEPS,
     record: bool = False,
 ) -> Blend:
     """The STE averaged with the S²CM.
@@ -104,24 +105,26 @@ def blend_models(
     """
     given, look, matrix = admit(snapshots, None, steering, target=target)
     data, cuts = folds(given, None if block == RUNS else block, persymmetric)
-    sample = Sample.of(data, look, matrix)
-    levelled = Levelled.of(sample, cuts, tyler.Limits(tol, max_steps))
-    solution, log_scales = levelled.solution, levelled.solution.point
+    beam = Beam.of(data, look, matrix)
+    levelled = Levelled.of(beam, cuts, Limits(tol, max_steps), record)
+    rescaled, (*_, steps, residual, ended) = (
+        levelled.solution.factorisation,
+        levelled.solution.ended,
+    )
 
     # Tune the loading of each model. As one loop, that is compiled once.
-    correlated = is_correlated(given, sample.frame)
+    correlated = is_correlated(given, matrix)
 
-    def tune(model: tuple[Ridge, Array]) -> tuple[_Tuned, Array]:
-        ridge, exponent = model
-        return _tune(sample._replace(ridge=ridge), given, block, persymmetric, exponent, correlated)
+    def tune(model: tuple[Spectrum, Array]) -> tuple[_Tuned, Array]:
+        spectrum, exponent = model
+        return _tune(beam.with_spectrum(spectrum), given, block, persymmetric, exponent, correlated)
 
-    ridges = jax.tree.map(lambda *fields: jnp.stack(fields), sample.ridge, levelled.ridge)
-    both = lax.map(tune, (ridges, jnp.array([S2CM_EXPONENT, STE_EXPONENT], log_scales.dtype)))
+    spectra = jax.tree.map(lambda *fields: jnp.stack(fields), beam.spectrum, rescaled.spectrum)
+    both = lax.map(tune, (spectra, jnp.array([S2CM_EXPONENT, STE_EXPONENT], residual.dtype)))
     (s2cm, costs), (ste, _) = (jax.tree.map(lambda field, i=i: field[i], both) for i in (0, 1))
-    plain = _s2cm_estimate(sample, s2cm, costs if record else None)
-    ste_weights = sample.frame.weights(ste.weights, look)
-    ste_covariance = levelled.problem.covariance(log_scales, ste.log_loading)
-    ste_covariance = _at_level_of(plain.covariance, ste_covariance, data)
+    plain = _s2cm_estimate(beam, s2cm, costs if record else None)
+    ste_weights, ste_log_odds = beam.unwhitened(ste.weights), ste.log_loading + rescaled.unit
+    ste_covariance = _at_level_of(plain.covariance, rescaled.covariance(ste_log_odds), data)
 
     log_odds = jnp.where(jnp.isfinite(ste_weights).all(), levelled.log_odds, -jnp.inf)
     weights, covariance = average_two(
@@ -131,12 +134,11 @@ def blend_models(
     share = sigmoid(log_odds)
     rho, curve = jax.tree.map(
         lambda *two: jnp.where(share > 0.5, *two),
-        (sigmoid(ste.log_loading), levelled.curve if record else None),
+        (sigmoid(ste_log_odds), levelled.solution.curve),
         (plain.rho, plain.curve),
     )
-    status = finite_status(weights, jnp.where(share > 0, solution.status, plain.status))
-    covariance = _with_weights(plain, weights, covariance, sample).covariance
-    steps, residual = solution.steps, solution.residual
+    status = finite_status(weights, jnp.where(share > 0, ended, plain.status))
+    covariance = _with_weights(plain, weights, covariance, beam).covariance
     return Blend(weights, covariance, rho, steps, residual, status, curve, share=share)
 
 
@@ -147,7 +149,7 @@ def blend_geometry(
     *,
     persymmetric: bool = False,
     tol: Any = None,
-    max_steps: Any = tyler.MAX_STEPS,
+    max_steps: Any = MAX_STEPS,
 ) -> Blend:
     """`manifold_cv` of snapshots that are each divided by a power of their texture.
 
@@ -155,17 +157,17 @@ def blend_geometry(
     """
     given, look, responses, _ = admit_geometry(snapshots, None, steering, manifold, None)
     data, cuts = folds(given, None, persymmetric)
-    levelled = Levelled.of(Sample.of(data, look), cuts, tyler.Limits(tol, max_steps))
+    levelled = Levelled.of(Beam.of(data, look), cuts, Limits(tol, max_steps))
     share = sigmoid(levelled.log_odds)
     textures = jnp.nan_to_num(levelled.textures[:: 1 + persymmetric], nan=1)
     rows = rescale(given.rows, textures[:, None] ** (share / 2))
     estimate = cross_validate(given._replace(rows=rows), look, unit_atoms(responses), persymmetric)
-    covariance = _at_level_of(sample_covariance(data), estimate.covariance, data)
+    covariance = _at_level_of(data.covariance(), estimate.covariance, data)
     return Blend(**vars(dataclasses.replace(estimate, covariance=covariance)), share=share)
 
 
 def _tune(
-    sample: Sample,
+    beam: Beam,
     given: Snapshots,
     block: Block,
     persymmetric: bool,
@@ -182,12 +184,11 @@ def _tune(
     """
     if block != RUNS:
         _, cuts = folds(given, block, persymmetric)
-        least = loading.choose(cross_validation(sample.data.length, cuts), sample.ridge, Range())
-        weights = loading.loaded_weights(sample.ridge, jnp.exp(least.point))
-        return _Tuned(weights, least.point), least.costs
+        least = best_loading(cross_validation(cuts), beam)
+        return _Tuned(beam.weights(jnp.exp(least.point)), least.point), least.costs
 
-    eigen = Eigen.of(sample)
-    grid = Range().points(eigen.values, counts=eigen.counts)
+    eigen = Eigen.of(beam)
+    grid = eigen.grid
     loadings, runs = jnp.exp(grid), equal_folds(given, (QUARTERS, HALVES), persymmetric)
     powers = eigen.run_powers(runs, loadings)
     in_runs = (log_cost(powers[:QUARTERS].sum(0)) + log_cost(powers[QUARTERS:].sum(0))) / 2
@@ -202,19 +203,19 @@ def _tune(
     return average_two(by_runs, by_leave_one_out, log_odds), jnp.exp(in_runs)
 
 
-def _s2cm_estimate(sample: Sample, tuned: _Tuned, costs: Array | None) -> Estimate:
+def _s2cm_estimate(beam: Beam, tuned: _Tuned, costs: Array | None) -> Estimate:
     """The S²CM at the mean of the log loadings, with the mean of the weights."""
-    grid = Range().of(sample.ridge.spectrum)
-    curve = None if costs is None else sample.curve(grid, costs)
-    estimate = sample.estimate(tuned.log_loading + sample.unit, curve)
-    weights = sample.frame.weights(tuned.weights, sample.steering)
+    unit, weights = beam.factorisation.unit, beam.unwhitened(tuned.weights)
+    rho = sigmoid(Range().of(beam.spectrum) + unit)
+    curve = None if costs is None else lax.stop_gradient(Curve(rho, beam.in_data_units(costs)))
+    estimate = beam.estimate(tuned.log_loading + unit, curve=curve)
     return dataclasses.replace(estimate, weights=weights, status=finite_status(weights))
 
 
-def _with_weights(plain: Estimate, weights: Array, near: Array, sample: Sample) -> Estimate:
+def _with_weights(plain: Estimate, weights: Array, near: Array, beam: Beam) -> Estimate:
     """`plain` with these `weights`, and the covariance `near` changed to give them."""
-    covariance = covariance_for_weights(near, weights, sample.steering)
-    covariance = _at_level_of(plain.covariance, covariance, sample.data)
+    covariance = covariance_for_weights(near, weights, beam.steering)
+    covariance = _at_level_of(plain.covariance, covariance, beam.data)
     return dataclasses.replace(plain, weights=weights, covariance=covariance)
 
 

@@ -1,16 +1,16 @@
 """The loaded covariance that best predicts unseen snapshots, for a spatial spectrum."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxshrink.core.linalg import abs2, adjoint, mm, scaled
-from jaxshrink.core.problem import Frame, sample_rows
-from jaxshrink.core.resolvent import fast
+from jaxshrink.core import smooth
+from jaxshrink.core.factorisation import Factorisation
+from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.shapes import Matrix, Scalar
-from jaxshrink.core.spectrum import decompose
-from jaxshrink.tuning.loading import Range, freedom, grid_lanes
-from jaxshrink.tuning.search import minimise
+from jaxshrink.core.spectrum import decompose, freedom
+from jaxshrink.tuning.minimum import minimise
+from jaxshrink.tuning.search import Range, on_grids
 
 
 def capon_whitener(data: Snapshots, *, leave_one_out: bool) -> tuple[Matrix, Scalar]:
@@ -21,21 +21,20 @@ def capon_whitener(data: Snapshots, *, leave_one_out: bool) -> tuple[Matrix, Sca
     −N·log(mean q) − Σ log(λ + α) − mean log(1 − h). Unless `leave_one_out`, every h is replaced by
     their mean, which needs only the eigenvalues, as in generalised cross-validation.
     """
-    rows, amplitude = sample_rows(data, Frame.of(None, data.rows))
+    own, count, sensors = Factorisation.of(data), data.length, data.sensors
     # An effective count may be below the rank, so it must not mark any rows as padding.
-    spectrum = decompose(rows, data.kept if leave_one_out else None)
-    count, sensors = data.length, data.sensors
-    values, resolvent = spectrum.values, fast(spectrum, jnp.zeros(rows.shape[1], rows.dtype))
+    spectrum = own.spectrum if leave_one_out else decompose(own.spectrum.rows)
+    values, nowhere = spectrum.values, jnp.zeros_like(spectrum.rows[0])
 
     def held_out(log_loading: Array) -> tuple[Array, Array]:
         """The means of q and of log(1 − h)."""
         loading = jnp.exp(log_loading)
         if not leave_one_out:
-            used, left = freedom(values, log_loading)
+            used, left = freedom(values, loading)
             spare = count - spectrum.rank + left
             return used / spare, jnp.log(spare / count)
         leverage = mm(values / (values + loading), abs2(spectrum.left.T))
-        slack = jnp.where(spectrum.is_kept, resolvent(loading).slack, 1)
+        slack = jnp.where(data.kept.is_data, spectrum.forms(nowhere, loading).slack, 1)
         logs = jnp.log(slack) * data.kept.values
         return (leverage / slack).sum() / count, logs.sum() / count
 
@@ -45,17 +44,6 @@ def capon_whitener(data: Snapshots, *, leave_one_out: bool) -> tuple[Matrix, Sca
         volume = jnp.log1p(values * jnp.exp(-log_loading)).sum()
         return distance * jnp.exp(log_loading + (volume + log_slack) / sensors)
 
-    grid = Range().of(spectrum)
-    best = minimise(
-        inverse_likelihood, grid, refine=True, dense=True, lanes=grid_lanes(len(rows))
-    ).point
-    loading = jnp.exp(best)
-    gains = lax.rsqrt(values + loading)
-    if spectrum.wide:
-        root = mm(
-            scaled(spectrum.right, (gains - lax.rsqrt(loading))[None, :]), adjoint(spectrum.right)
-        )
-        root += lax.rsqrt(loading) * jnp.eye(len(root), dtype=gains.dtype)
-    else:
-        root = scaled(spectrum.right, gains[None, :])
-    return root, amplitude * jnp.sqrt(held_out(best)[0] / sensors * count)
+    best = minimise(on_grids(inverse_likelihood, len(data.rows)), Range().of(spectrum)).point
+    amplitude = own.amplitude * jnp.sqrt(held_out(best)[0] / sensors * count)
+    return smooth.whitener(spectrum, jnp.exp(best)), amplitude

@@ -19,12 +19,11 @@ from jax import Array, lax
 from jax.scipy.special import polygamma
 from jax.typing import ArrayLike
 
+from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
-from jaxshrink.core.problem import Frame, unit_rows
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
-from jaxshrink.core.spectrum import decompose
-from jaxshrink.tuning.loading import loading_for_freedom
-from jaxshrink.tuning.tyler import Balance, live_rows
+from jaxshrink.core.spectrum import Spectrum
+from jaxshrink.tuning.search import loading_for_freedom
 
 FEWEST_SNAPSHOTS = 8  # Below this neither statistic is near its law, so neither test runs.
 # The z² that independent data pass once in 8,000, from the exponential and χ² laws.
@@ -67,38 +66,39 @@ class _Hat(NamedTuple):
     rank: Array
 
     @classmethod
-    def of(cls, data: Snapshots, frame: Frame) -> "_Hat":
-        rows, _ = unit_rows(data.rows, frame)
-        spectrum, weights = decompose(data.kept.scale(rows), data.kept), row_weights(data)
+    def of(cls, data: Snapshots, spectrum: Spectrum) -> "_Hat":
+        weights = row_weights(data)
         # With weights, a mode that only light snapshots reach counts for less than one.
-        half = (spectrum.rank if spectrum.counts is None else spectrum.counts.sum()) / 2
+        half = spectrum.counts.sum() / 2
         log_loading = loading_for_freedom(spectrum.values, half, spectrum.rank - half)
-        return cls(Balance.of(spectrum, log_loading).basis, weights, weights.sum(), spectrum.rank)
+        return cls(spectrum.basis(jnp.exp(log_loading)), weights, weights.sum(), spectrum.rank)
 
 
 @jax.jit
 def diagnose(snapshots: Data, target: ArrayLike | None = None) -> Diagnosis:
     """Test snapshots (L, N) for serial correlation and heavy tails."""
     data, _, matrix = lax.stop_gradient(admit(snapshots, None, target=target))
-    frame = Frame.of(matrix, data.rows)
-    hat = _Hat.of(data, frame)
+    directions = Factorisation.of_directions(data, matrix)
+    hat = _Hat.of(data, directions.spectrum)
     correlated, score = _serial_correlation(hat, data)
-    heavy, texture = _heavy_tails(hat, data, frame)
+    heavy, texture = _heavy_tails(hat, data, directions)
     deficient = hat.rank < jnp.minimum(jnp.round(hat.length), data.sensors)
     familiar = (data.sensors <= LEARNED_SENSORS) & (hat.length <= LEARNED_RATIO * data.sensors)
     kept = jnp.round(jnp.asarray(data.length)).astype(jnp.int32)
     return Diagnosis(correlated, heavy, deficient, score, texture, familiar, kept)
 
 
-def is_correlated(data: Snapshots, frame: Frame) -> Array:
-    """`diagnose`'s first finding alone, for the `frame` of the target."""
-    data, frame = lax.stop_gradient((data, frame))
-    return _serial_correlation(_Hat.of(data, frame), data)[0]
+def is_correlated(data: Snapshots, target: Array | None = None) -> Array:
+    """`diagnose`'s first finding alone."""
+    data, target = lax.stop_gradient((data, target))
+    return _serial_correlation(
+        _Hat.of(data, Factorisation.of_directions(data, target).spectrum), data
+    )[0]
 
 
 def row_weights(data: Snapshots) -> Array:
     """(L,) how many snapshots each row counts for: 1, or its weight, and 0 for a row of zeros."""
-    return live_rows(data.rows).astype(data.rows.real.dtype) * data.kept.floored
+    return data.rows.any(1).astype(data.rows.real.dtype) * data.kept.floored
 
 
 def mean_likeness(basis: Array, count: Array) -> Array:
@@ -116,12 +116,12 @@ def _serial_correlation(hat: _Hat, data: Snapshots) -> tuple[Array, Array]:
     return (jnp.round(count) >= FEWEST_SNAPSHOTS) & (squared > threshold), jnp.sqrt(squared)
 
 
-def _heavy_tails(hat: _Hat, data: Snapshots, frame: Frame) -> tuple[Array, Array]:
+def _heavy_tails(hat: _Hat, data: Snapshots, directions: Factorisation) -> tuple[Array, Array]:
     """Whether the texture passes its threshold, and the texture."""
     (basis, weights, count, _), live = hat, hat.weights > 0
     leverage, size = abs2(basis).sum(1), peak(data.rows, axis=1)
     per_snapshot = jnp.where(live, leverage / weights, 1)
-    power = abs2(frame.rows(rescale(data.rows.conj(), size))).sum(1)
+    power = abs2(directions.whiten(rescale(data.rows.conj(), size))).sum(1)
     logs = jnp.log(power * per_snapshot / (1 - leverage)) + 2 * jnp.log(size[:, 0])
     logs = jnp.where(live, logs, 0)
     variance = mm(weights, (logs - mm(weights, logs) / count) ** 2) / (count - 1)

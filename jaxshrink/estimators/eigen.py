@@ -1,21 +1,22 @@
 """What the estimators share that keep the sample's eigenvectors and set its eigenvalues anew."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
 from jaxshrink.core.loaded import LoadedSpectrum
-from jaxshrink.core.resolvent import Eigenbasis
 from jaxshrink.core.rows.folds import Fold
-from jaxshrink.core.rows.weights import between_integers, mode_counts
-from jaxshrink.core.spectrum import decompose, tracked
+from jaxshrink.core.rows.kept import Kept, between_integers
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.held_out.alone import powers_by_modes, weighted_powers
-from jaxshrink.tuning.loading import Ridge
+from jaxshrink.tuning.held_out import row_powers
+from jaxshrink.tuning.search import Range
 
 # Standard errors by which a noise level from few eigenvalues is doubted: the usual 2σ bound.
 _NOISE_STANDARD_ERRORS = 2.0
@@ -39,7 +40,7 @@ class Eigen(NamedTuple):
         rest: (N,) its part in the null space.
     """
 
-    sample: Sample
+    beam: Beam
     values: Array
     counts: Array
     vectors: Array
@@ -47,26 +48,28 @@ class Eigen(NamedTuple):
     rest: Array
 
     @classmethod
-    def of(cls, sample: Sample) -> "Eigen":
-        rows, spectrum, look = sample.ridge
-        values, vectors = tracked(rows, spectrum)
-        if spectrum.weights is None:
-            counts = jnp.append(spectrum.values > 0, sample.data.sensors - spectrum.rank)
-        else:
-            counts = mode_counts(spectrum.values, spectrum.weights.count)
-            lengths = jnp.sqrt(jnp.where(counts > 0, counts, 1)) * (counts > 0)
-            vectors = vectors * lengths[None, :]
-            counts = jnp.append(counts, sample.data.sensors - counts.sum())
-        return cls(sample, jnp.append(values, 0), counts, vectors, look, look).looking(look)
+    def of(cls, beam: Beam) -> "Eigen":
+        (values, vectors), counts, look = eigenpairs(beam.spectrum), beam.spectrum.counts, beam.look
+        if beam.data.kept.soft:
+            vectors *= (jnp.sqrt(jnp.where(counts > 0, counts, 1)) * (counts > 0))[None, :]
+        counts = jnp.append(counts, beam.data.sensors - counts.sum())
+        return cls(beam, jnp.append(values, 0), counts, vectors, look, look).looking(look)
 
     @classmethod
-    def of_rows(cls, sample: Sample, rows: Array, look: Array) -> "Eigen":
-        """The modes of other `rows` and another steering vector, in the place of the sample's."""
-        return cls.of(sample._replace(ridge=Ridge(rows, decompose(rows, sample.data.kept), look)))
+    def of_rows(cls, beam: Beam, rows: Array, look: Array, kept: Kept) -> "Eigen":
+        """The modes of other `rows` and another `look`, in the place of the beam's."""
+        data, spectrum = beam.data._replace(kept=kept), decompose(rows, kept)
+        other = beam.factorisation._replace(data=data, spectrum=spectrum)
+        return cls.of(beam._replace(factorisation=other, look=look))
 
     @property
     def weighted(self) -> bool:
-        return self.sample.ridge.spectrum.weights is not None
+        return self.beam.data.kept.soft
+
+    @property
+    def grid(self) -> Array:
+        """The logs of the loadings that the search for ρ would try."""
+        return Range().points(self.values, self.counts)
 
     def looking(self, steering: Array) -> "Eigen":
         """The same modes, with another steering vector's parts."""
@@ -90,11 +93,11 @@ class Eigen(NamedTuple):
     @property
     def snapshots(self) -> Array:
         """L as a float."""
-        count = jnp.asarray(self.sample.data.length, self.values.dtype)
+        count = jnp.asarray(self.beam.data.length, self.values.dtype)
         if not self.weighted:
             return count
         # Below N it must rise as the rank does.
-        return jnp.where(count < self.sample.data.sensors, between_integers(abs, count), count)
+        return jnp.where(count < self.beam.data.sensors, between_integers(abs, count), count)
 
     def noise_level(self) -> Array:
         """σ², from the most eigenvalues that can be set aside as each too large to be noise.
@@ -131,23 +134,12 @@ class Eigen(NamedTuple):
 
     def row_powers(self, loadings: Array) -> Array:
         """(C, L) the held-out powers with each row left out alone, at each of the `loadings`."""
-        rows, spectrum, _ = self.sample.ridge
-
-        def at(loading: Array) -> Array:
-            if self.weighted:
-                basis: Any = Eigenbasis.of(spectrum, self.scaled(jnp.ones_like(self.values)), rows)
-                return weighted_powers(basis, jnp.broadcast_to(loading, len(rows)))
-            loaded = self.at(loading)
-            gain = loaded.gain * self.steering_powers.sum()
-            return powers_by_modes(rows, spectrum, self.vectors, self.coordinates, loaded, gain)
-
-        return jax.vmap(at)(loadings)
+        return jax.vmap(partial(self.beam.value, row_powers))(loadings)
 
     def run_power(self, fold: Fold, loadings: Array) -> Array:
         """(C,) the output power of a fold's rows, from the `beamformer`s of the other rows."""
-        rows, _, look = self.sample.ridge
-        rest = self.sample._replace(data=self.sample.data._replace(kept=fold.kept))
-        others = Eigen.of_rows(rest, fold.training(rows), look)
+        rows = self.beam.spectrum.rows
+        others = Eigen.of_rows(self.beam, fold.training(rows), self.beam.look, fold.kept)
         return mm(abs2(mm(jax.vmap(others.beamformer)(loadings), rows.T)), fold.tested)
 
     def run_powers(self, folds: Fold, loadings: Array) -> Array:
@@ -159,7 +151,7 @@ class Eigen(NamedTuple):
         return mm(self.vectors, self.coordinates * factors[:-1]) + self.rest * factors[-1]
 
     def weights(self, factors: Array) -> Array:
-        return self.sample.frame.weights(self.scaled(factors), self.sample.steering)
+        return self.beam.unwhitened(self.scaled(factors))
 
     def estimate(self, shrunk: Array) -> Estimate:
         """The beamformer of these positive eigenvalues (n,), brought to the trace of S.
@@ -174,7 +166,7 @@ class Eigen(NamedTuple):
         least, inverse = jnp.where(self.counts > 0, shrunk, 1).min(), 1 / shrunk
         if self.weighted:
             least, inverse = self._with_fraction(shrunk)
-        covariance *= self.sample.amplitude**2
+        covariance *= self.beam.factorisation.amplitude**2
         return direct_estimate(self.weights(inverse), covariance, rho=least)
 
     def _with_fraction(self, shrunk: Array) -> tuple[Array, Array]:

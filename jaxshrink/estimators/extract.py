@@ -8,15 +8,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.problem import distortionless
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.sector import keep_signal
 from jaxshrink.estimators.modes import with_weights
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.signal.sparing import no_harm, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 
@@ -80,12 +80,12 @@ def extract(
 
 def spare(snapshots: Data, steering: ArrayLike) -> Estimate:
     """The first stage alone, which needs only S and L."""
-    eigen = Eigen.of(Sample.of(*admit(snapshots, None, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, None, steering)))
     return eigen.estimate(1 / spare_signal(eigen, eigen.noise_level()).loaded.inverse)
 
 
 def _without_geometry(data: Snapshots, look: Array) -> Estimate:
-    eigen = Eigen.of(Sample.of(data, look))
+    eigen = Eigen.of(Beam.of(data, look))
     spared, loaded = no_harm(eigen, spare_signal(eigen, eigen.noise_level()))
     followed = follow_waveform(eigen, spared, eigen.scaled(spared.loaded.factors))
     weights = jnp.where(followed.found, followed.weights, eigen.scaled(loaded.factors))

@@ -5,11 +5,11 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshrink.core.derivatives import computed_as, root_of
 from jaxshrink.core.linalg import abs2, adjoint, eigh, epsilon, hermitian, mm, peak, rescale, solve
-from jaxshrink.core.problem import distortionless
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.types import Estimate
-from jaxshrink.tuning.implicit import computed_as, root_of
-from jaxshrink.tuning.search import find_root
+from jaxshrink.tuning.minimum import find_root
 
 _HEADROOM = 20  # Epsilons above the floor to aim at, so that rounding cannot leave the gain below.
 

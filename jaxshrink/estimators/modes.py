@@ -7,10 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.linalg import abs2, mm, peak, rescale
-from jaxshrink.core.problem import covariance_for_weights
+from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.tuning.tyler import live_rows
 
 
 class Coordinates(NamedTuple):
@@ -34,14 +33,14 @@ class Coordinates(NamedTuple):
 
     @classmethod
     def of(cls, eigen: Eigen) -> "Coordinates":
-        data, real = eigen.sample.data, eigen.values.dtype
+        data, real = eigen.beam.data, eigen.values.dtype
         outside = abs2(eigen.rest).sum()
         length = jnp.sqrt(jnp.where(outside > 0, outside, 1))
         basis = jnp.concatenate([eigen.vectors, rescale(eigen.rest, length)[:, None]], axis=1)
         look = jnp.append(eigen.coordinates, outside / length)
 
         rows = rescale(data.rows.conj(), peak(data.kept.scale(data.rows)))
-        shares = live_rows(rows).astype(real) * data.kept.values
+        shares = rows.any(1).astype(real) * data.kept.values
         shares /= shares.sum()
         rows = rescale(rows, jnp.sqrt(mm(shares, abs2(rows).sum(1)) / data.sensors))
         look = rescale(look, jnp.sqrt(abs2(look).sum()))

@@ -1,115 +1,47 @@
 """The shrinkage sample covariance matrix (S²CM), tuned by Algorithms 1 and 2.
 
-Numbers in brackets are the paper's equations. Both algorithms are `Sample.tune`, with a cost from
-`tuning/criteria.py`.
+Numbers in brackets are the paper's equations.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.nn import sigmoid
-from jax.scipy.special import logit
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.linalg import epsilon, hermitian, peak
-from jaxshrink.core.problem import Frame, sample_covariance, sample_rows
+from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.linalg import hermitian
 from jaxshrink.core.rows.folds import Block, folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
-from jaxshrink.core.shapes import Matrix, Scalar, Vector
-from jaxshrink.core.spectrum import decompose
-from jaxshrink.core.types import Curve, Estimate, direct_estimate
-from jaxshrink.tuning import loading
-from jaxshrink.tuning.criteria import Criterion, asymptotic, cross_validation
-from jaxshrink.tuning.loading import Range, Ridge
-from jaxshrink.tuning.own_cost import OwnCost
-
-# With lost channels the loading is at least ε^this of the least eigenvalue. It is set by hand:
-# large enough to drown the round-off ε there, and too small to move the weights.
-_LEAST_LOADING_EXPONENT = 0.6
-
-
-class Sample(NamedTuple):
-    """A decomposed S²CM problem, for which logit ρ = log(loading of `ridge`) + `unit`."""
-
-    data: Snapshots
-    steering: Vector
-    target: Matrix | None
-    frame: Frame
-    ridge: Ridge
-    amplitude: Scalar
-
-    @classmethod
-    def of(cls, data: Snapshots, steering: Vector, target: Matrix | None = None) -> "Sample":
-        return cls.framed(data, steering, Frame.of(target, data.rows))._replace(target=target)
-
-    @classmethod
-    def framed(cls, data: Snapshots, steering: Vector, frame: Frame) -> "Sample":
-        """For a target that is known by its whitener alone. Only the weights are then its own."""
-        rows, amplitude = sample_rows(data, frame)
-        ridge = Ridge(rows, decompose(rows, data.kept), frame.steering(steering))
-        return cls(data, steering, None, frame, ridge, amplitude)
-
-    @property
-    def unit(self) -> Array:
-        if self.target is None:  # The default target scales with the data.
-            return jnp.zeros_like(self.amplitude)
-        return 2 * jnp.log(self.amplitude) - jnp.log(self.frame.scale)
-
-    def estimate(self, log_odds: Array, curve: Curve | None = None) -> Estimate:
-        """The S²CM (13) and its beamformer (5), at logit ρ = `log_odds`."""
-        alpha, values = jnp.exp(log_odds - self.unit), self.ridge.spectrum.values
-        if self.data.channels is not None:  # Without loading, round-off in lost channels wins.
-            least = epsilon(values) ** _LEAST_LOADING_EXPONENT * values.min(
-                where=values > 0, initial=jnp.inf
-            )
-            alpha = jnp.where(self.data.channels.all(), alpha, jnp.maximum(alpha, least))
-        direction = loading.loaded_weights(self.ridge, alpha)
-        covariance = _mix(self.data, self.target, sigmoid(-log_odds), sigmoid(log_odds))
-        weights = self.frame.weights(direction, self.steering)
-        return direct_estimate(weights, covariance, sigmoid(log_odds), curve)
-
-    def tune(
-        self,
-        criterion: Criterion,
-        grid: ArrayLike | None = None,
-        refine: bool = True,
-        record: bool = False,
-    ) -> Estimate:
-        """Algorithms 1 and 2: search for the ρ that minimises `criterion`, and take its S²CM."""
-        points = loading.grid_log_odds(grid, self.amplitude)
-        bounds = Range(grid=None if points is None else points - self.unit)
-        minimum = loading.choose(criterion, self.ridge, bounds, refine)
-        curve = self.curve(bounds.of(self.ridge.spectrum), minimum.costs)
-        if isinstance(criterion, OwnCost):  # Its values are in the user's own units already.
-            curve = curve._replace(cost=minimum.costs)
-        return self.estimate(minimum.point + self.unit, curve if record else None)
-
-    def curve(self, log_loadings: Array, costs: Array) -> Curve:
-        return lax.stop_gradient(
-            Curve(sigmoid(log_loadings + self.unit), self._in_data_units(costs))
-        )
-
-    def cost(self, criterion: Criterion, rho: ArrayLike) -> Array:
-        """`criterion` at each ρ, as an output power in the data's units."""
-        rho = jnp.asarray(rho, self.unit.dtype)
-        loadings = jnp.exp(logit(loading.inside_unit_interval(rho.ravel())) - self.unit)
-        costs = jax.vmap(partial(loading.evaluate, criterion, self.ridge))(loadings)
-        return self._in_data_units(costs).reshape(rho.shape)
-
-    def _in_data_units(self, costs: Array) -> Array:
-        return costs * (self.amplitude / peak(self.steering)) ** 2
+from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.types import Estimate
+from jaxshrink.tuning.costs import Cost, asymptotic, cross_validation
+from jaxshrink.tuning.search import (
+    Range,
+    best_loading,
+    curve,
+    grid_log_odds,
+    log_odds_of,
+    scalar_rho,
+)
 
 
-def _mix(data: Snapshots, target: Matrix | None, remainder: Scalar, rho: Scalar) -> Matrix:
-    """(13): (1 − ρ)S + ρT. The `remainder` 1 − ρ comes apart, as it can be below ρ's round-off."""
-    sample = sample_covariance(data)
-    if target is None:
-        target = jnp.trace(sample).real / data.sensors * jnp.eye(len(sample), dtype=rho.dtype)
-    return remainder * sample + rho * hermitian(target)
+def tuned(
+    cost: Cost, beam: Beam, grid: ArrayLike | None = None, refine: bool = True, record: bool = False
+) -> Estimate:
+    """Algorithms 1 and 2, for any cost."""
+    unit, points = beam.factorisation.unit, grid_log_odds(grid, beam.look)
+    # 1. Search for the ρ that minimises the cost.
+    least = best_loading(cost, beam, Range(grid=None if points is None else points - unit), refine)
+    # 2. Take the S²CM (13) there.
+    return beam.estimate(least.point + unit, curve=curve(cost, beam, least) if record else None)
+
+
+def _at_each(cost: Cost, beam: Beam, rho: ArrayLike) -> Array:
+    loadings = jnp.exp(log_odds_of(rho, beam.look) - beam.factorisation.unit)
+    costs = jax.vmap(partial(beam.value, cost.function))(loadings.ravel())
+    return beam.in_data_units(costs).reshape(loadings.shape)
 
 
 @pure
@@ -135,8 +67,10 @@ def s2cm(
     [[3.0, 0.0], [0.0, 1.0]]
     """
     data, _, matrix = admit(snapshots, mask, target=target)
-    rho = loading.scalar_rho(rho, data.rows)
-    return _mix(data, matrix, 1 - rho, rho)
+    rho, sample = scalar_rho(rho, data.rows), data.covariance()
+    if matrix is None:
+        matrix = jnp.trace(sample).real / data.sensors * jnp.eye(len(sample), dtype=rho.dtype)
+    return (1 - rho) * sample + rho * hermitian(matrix)
 
 
 @partial(pure, static_argnames=("block", "persymmetric"))
@@ -170,7 +104,7 @@ def cv_cost(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    return Sample.of(data, look, matrix).cost(cross_validation(data.length, cuts), rho)
+    return _at_each(cross_validation(cuts), Beam.of(data, look, matrix), rho)
 
 
 @pure
@@ -199,7 +133,7 @@ def ae_cost(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    return Sample.of(data, look, matrix).cost(asymptotic(data.length), rho)
+    return _at_each(asymptotic(data.kept), Beam.of(data, look, matrix), rho)
 
 
 @partial(pure, static_argnames=("block", "persymmetric", "refine", "record"))
@@ -238,8 +172,7 @@ def s2cm_cv(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    criterion = cross_validation(data.length, cuts)
-    return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)
+    return tuned(cross_validation(cuts), Beam.of(data, look, matrix), grid, refine, record)
 
 
 @partial(pure, static_argnames=("refine", "record"))
@@ -274,5 +207,4 @@ def s2cm_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    criterion = asymptotic(data.length)
-    return Sample.of(data, look, matrix).tune(criterion, grid, refine, record)
+    return tuned(asymptotic(data.kept), Beam.of(data, look, matrix), grid, refine, record)

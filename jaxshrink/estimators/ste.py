@@ -1,150 +1,58 @@
 """The shrinkage Tyler estimator (STE), tuned by Algorithms 3, 4 and 5.
 
 Numbers in brackets are the paper's equations. The STE is the S²CM of the reweighted snapshots q, by
-(44), so its costs (42), (45) and (47) are those of `tuning/criteria.py` on them. The loop of
-Algorithms 4 and 5 is in `tuning/coupled.py`, and the update of the weights in `tuning/tyler.py`.
+(44), so its costs (42), (45) and (47) are the S²CM's on them. The steps of Algorithms 4 and 5 are
+those of `retune`, in `tuning/retuning.py`.
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.nn import sigmoid
-from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
+from jaxshrink.core import smooth
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    gram,
-    hermitian,
-    loaded_whitener,
-    mm,
-    peak,
-    rescale,
-    whitener,
-)
-from jaxshrink.core.problem import Frame, unit_rows
+from jaxshrink.core.factorisation import Factorisation
+from jaxshrink.core.linalg import abs2, adjoint, hermitian, mm, peak, rescale, whitener
 from jaxshrink.core.rows.folds import Block, folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
-from jaxshrink.core.shapes import Matrix, PerRow, Rows, Scalar, Vector
-from jaxshrink.core.spectrum import decompose, tracked
-from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
-from jaxshrink.tuning import loading, tyler
-from jaxshrink.tuning.coupled import MARGIN, lowest_log_odds, solve_coupled
-from jaxshrink.tuning.criteria import Criterion, asymptotic, cross_validation
-from jaxshrink.tuning.fixed_point import FixedPoint
-from jaxshrink.tuning.loading import Range, Ridge
-from jaxshrink.tuning.tyler import MAX_STEPS, Limits
+from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.shapes import Matrix, PerRow, Rows
+from jaxshrink.core.types import Estimate, Scatter
+from jaxshrink.tuning.costs import asymptotic, cross_validation
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
+from jaxshrink.tuning.retuning import existing, retune, solve
+from jaxshrink.tuning.search import best_loading, curve, grid_log_odds, log_odds_of, scalar_rho
+from jaxshrink.tuning.tyler import Tyler
 
 _OPTIONS = ("max_steps", "accelerate", "refine", "record")
 
 
-class TylerProblem(NamedTuple):
-    """An STE problem: rows of `unit` length in the target's frame.
+def plugged_in(base: Factorisation, plug_in: Matrix | None) -> Factorisation:
+    """The snapshots q = y/√(yᴴR̂⁻¹y/N) of (40), for a plug-in R̂ with tr(T⁻¹R̂) = N.
 
-    `data` has them scaled by any weights, and `plain` has those in the caller's frame.
+    The default is the NSCM, which is the sample covariance of the `base`, by its pseudo-inverse.
     """
-
-    data: Snapshots
-    plain: Rows
-    target: Matrix
-    frame: Frame
-    unit: Rows
-
-    @classmethod
-    def of(cls, data: Snapshots, target: Matrix | None) -> "TylerProblem":
-        frame = Frame.of(target, data.rows)
-        unit, plain = unit_rows(data.rows, frame)
-        target = jnp.eye(unit.shape[1], dtype=unit.real.dtype) if target is None else target
-        return cls(
-            data._replace(rows=data.kept.scale(unit)), data.kept.scale(plain), target, frame, unit
-        )
-
-    @property
-    def rows(self) -> Rows:
-        return self.data.rows
-
-    def covariance(self, log_weights: PerRow, log_odds: Scalar) -> Matrix:
-        """(44): (1 − ρ)·Σₗ qₗqₗᴴ/L + ρT."""
-        scatter = gram(tyler.weighted(self.plain, log_weights))
-        return sigmoid(-log_odds) * scatter + sigmoid(log_odds) * hermitian(self.target)
-
-    def solve(self, log_odds: Scalar, limits: Limits) -> FixedPoint:
-        """The STE at logit ρ: differentiable log weights in `point`, their spectrum in `aux`."""
-        solution = tyler.solve_at_rho(self.data, log_odds, limits)
-        spectrum = decompose(tyler.weighted(self.rows, solution.point), self.data.kept)
-        point = tyler.track(self.data, log_odds, solution.point, spectrum)
-        return solution._replace(point=point, aux=spectrum)
-
-    def retune(
-        self,
-        criterion: Criterion,
-        steering: Vector,
-        limits: Limits,
-        *,
-        grid: ArrayLike | None,
-        refine: bool,
-        record: bool,
-    ) -> Estimate:
-        """The beamformer of Algorithms 4 and 5, which minimise `criterion` at every step."""
-        log_odds, solution, curve, history = solve_coupled(
-            criterion,
-            self.data,
-            self.frame.steering(steering),
-            limits,
-            grid=loading.grid_log_odds(grid, self.rows),
-            refine=refine,
-            covariance=lax.stop_gradient(self).covariance if record else None,
-        )
-        return self.estimate(steering, log_odds, solution, curve if record else None, history)
-
-    def estimate(
-        self,
-        steering: Vector,
-        log_odds: Scalar,
-        solution: FixedPoint,
-        curve: Curve | None = None,
-        history: History | None = None,
-    ) -> Estimate:
-        """The beamformer of a `solution` in the form that `solve` gives."""
-        log_weights, spectrum, steps, residual, status = solution
-        ridge = Ridge(
-            tyler.weighted(self.rows, log_weights), spectrum, self.frame.steering(steering)
-        )
-        weights = self.frame.weights(loading.loaded_weights(ridge, jnp.exp(log_odds)), steering)
-        covariance, rho = self.covariance(log_weights, log_odds), sigmoid(log_odds)
-        status = finite_status(weights, status)
-        return Estimate(weights, covariance, rho, steps, residual, status, curve, history)
-
-    def plug_in_rows(self, plug_in: Matrix | None) -> Rows:
-        """The rows q/√L of (40) for Algorithm 3, where q = y/√(yᴴR̂⁻¹y/N) and tr(T⁻¹R̂) = N."""
-        rows, sensors, (live, _, count) = self.rows, self.data.sensors, tyler.Quotas.of(self.data)
-        if plug_in is None:
-            # By the NSCM's pseudo-inverse.
-            distance = _leverage(self.data, self.unit) * count / sensors
-        else:
-            matrix = hermitian(rescale(plug_in, peak(plug_in)))
-            matrix = self.frame.rows(adjoint(self.frame.rows(matrix)))
-            distance = abs2(mm(self.unit, whitener(matrix))).sum(1)
-            distance = distance * jnp.trace(matrix).real / sensors
-        return rows * jnp.sqrt(sensors / (count * jnp.where(live, distance, 1)))[:, None]
+    rows, sensors = base.whiten(rescale(base.data.rows.conj(), base.level)), base.data.sensors
+    if plug_in is None:
+        forms = _by_pseudo_inverse(base, rows)
+    else:
+        matrix = base.whiten(adjoint(base.whiten(hermitian(rescale(plug_in, peak(plug_in))))))
+        forms = abs2(mm(rows, whitener(matrix))).sum(1) * jnp.trace(matrix).real / sensors
+    return base.reweighted(jnp.log(sensors / jnp.where(rows.any(1), forms, sensors)))
 
 
-def _leverage(data: Snapshots, unit: Rows) -> PerRow:
-    """uᴴ(AᴴA)⁺u for each of the `unit` rows, which are the rows A of `data` before any weights."""
-    rows, spectrum = data.rows, decompose(data.rows, data.kept)
-    if (counts := spectrum.counts) is not None:
-        values, vectors = tracked(rows, spectrum)
-        return mm(abs2(mm(unit, vectors)), counts / jnp.where(counts > 0, values, 1))
-    live = (spectrum.values > 0)[None, :]
+def _by_pseudo_inverse(base: Factorisation, rows: Rows) -> PerRow:
+    """yᴴS⁺y for each of the whitened `rows`. It is L for each if they are independent."""
+    spectrum, count, counts = base.spectrum, base.data.length, base.spectrum.counts
+    if spectrum.kept.soft:
+        values, vectors = smooth.eigenpairs(spectrum)
+        return mm(abs2(mm(rows, vectors)), counts / jnp.where(counts > 0, values, 1))
     if spectrum.wide:
-        return (abs2(spectrum.left) * live).sum(1)
-    known = spectrum.right * jnp.where(live, lax.rsqrt(spectrum.values)[None, :], 0)
-    root = loaded_whitener(rows, jnp.zeros((), rows.real.dtype), known)
-    return jnp.where(spectrum.dual, 1, abs2(mm(rows, root)).sum(1))
+        return mm(abs2(spectrum.left), counts) * count
+    known = spectrum.right * jnp.where(counts > 0, lax.rsqrt(spectrum.values), 0)[None, :]
+    root = smooth.loaded_whitener(spectrum.rows, 0 * base.unit, known)
+    return jnp.where(spectrum.frozen().dual, count, abs2(mm(rows, root)).sum(1))
 
 
 @partial(pure, static_argnames=("max_steps", "accelerate"))
@@ -180,11 +88,11 @@ def ste(
     (0, 'NO_SOLUTION')
     """
     data, _, matrix = admit(snapshots, mask, target=target)
-    problem, limits = TylerProblem.of(data, matrix), Limits(tol, max_steps, accelerate)
-    log_odds = logit(loading.below_one(loading.scalar_rho(rho, data.rows)))
-    log_weights, _, steps, residual, status = problem.solve(log_odds, limits)
-    covariance = problem.covariance(log_weights, log_odds)
-    return Scatter(covariance, steps, residual, finite_status(covariance, status))
+    tyler, log_odds = (
+        Tyler(Factorisation.of_directions(data, matrix)),
+        log_odds_of(scalar_rho(rho, data.rows), data.rows),
+    )
+    return solve(tyler, log_odds, Limits(tol, max_steps, accelerate)).scatter()
 
 
 @partial(pure, static_argnames=("block", "persymmetric", *_OPTIONS))
@@ -232,15 +140,15 @@ def ste_cv1(
     """
     data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
     data, cuts = folds(data, block, persymmetric)
-    problem = TylerProblem.of(data, matrix)
-    rows = problem.plug_in_rows(prior)
-    ridge = Ridge(rows, decompose(rows, data.kept), problem.frame.steering(look))
-    floor = lowest_log_odds(ridge.spectrum, problem.data)
-    bounds = Range(MARGIN, loading.grid_log_odds(grid, rows), floor)
-    minimum = loading.choose(cross_validation(data.length, cuts), ridge, bounds, refine)
-    curve = Curve(sigmoid(bounds.of(ridge.spectrum)), minimum.costs) if record else None
-    solution = problem.solve(minimum.point, Limits(tol, max_steps, accelerate))
-    return problem.estimate(look, minimum.point, solution, lax.stop_gradient(curve))
+    base, cost = Factorisation.of_directions(data, matrix), cross_validation(cuts)
+    # 1. Search for the ρ that minimises (42), among those at which the STE exists.
+    beam = plugged_in(base, prior).steered(look)
+    least = best_loading(
+        cost, beam, existing(beam.factorisation, True, grid_log_odds(grid, look)), refine
+    )
+    # 2. Solve the STE's equation there. The base's unit is 0, so its log loading is logit ρ.
+    solution = solve(Tyler(base), least.point, Limits(tol, max_steps, accelerate))
+    return solution._replace(curve=curve(cost, beam, least) if record else None).estimate(look)
 
 
 @partial(pure, static_argnames=("block", "persymmetric", *_OPTIONS))
@@ -290,9 +198,13 @@ def ste_cv2(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    criterion, limits = cross_validation(data.length, cuts), Limits(tol, max_steps, accelerate)
-    problem = TylerProblem.of(data, matrix)
-    return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)
+    tyler, limits = (
+        Tyler(Factorisation.of_directions(data, matrix)),
+        Limits(tol, max_steps, accelerate),
+    )
+    return retune(
+        cross_validation(cuts), tyler, look, limits, grid_log_odds(grid, look), refine, record
+    ).estimate(look)
 
 
 @partial(pure, static_argnames=_OPTIONS)
@@ -333,6 +245,10 @@ def ste_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    criterion, limits = asymptotic(data.length), Limits(tol, max_steps, accelerate)
-    problem = TylerProblem.of(data, matrix)
-    return problem.retune(criterion, look, limits, grid=grid, refine=refine, record=record)
+    tyler, limits = (
+        Tyler(Factorisation.of_directions(data, matrix)),
+        Limits(tol, max_steps, accelerate),
+    )
+    return retune(
+        asymptotic(data.kept), tyler, look, limits, grid_log_odds(grid, look), refine, record
+    ).estimate(look)

@@ -20,18 +20,16 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 
+from jaxshrink.core.factorisation import Beam, Factorisation
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
 from jaxshrink.core.rows.folds import Runs
-from jaxshrink.core.types import Curve
+from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.estimators.diagnosis import mean_likeness, row_weights
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.ste import TylerProblem
-from jaxshrink.tuning import tyler
-from jaxshrink.tuning.coupled import solve_coupled
-from jaxshrink.tuning.criteria import cross_validation
-from jaxshrink.tuning.fixed_point import FixedPoint
-from jaxshrink.tuning.loading import Range, Ridge
+from jaxshrink.tuning.costs import cross_validation
+from jaxshrink.tuning.fixed_point import Limits
+from jaxshrink.tuning.retuning import Solution, retune
+from jaxshrink.tuning.tyler import Tyler
 
 # Tuned on lines and STAP with textures on the clutter or on everything, and with impulses, for L
 # from 12 to 80. Each figure is the most that another value lost there.
@@ -46,63 +44,61 @@ _ALIGNMENT_SLOPE, _ALIGNMENT_MIDDLE = 30.0, 0.2
 
 
 class Levelled(NamedTuple):
-    """A sample after STE-CV-II has rescaled its snapshots.
+    """The snapshots after STE-CV-II has rescaled them.
 
     Attributes:
-        problem: the STE's.
-        solution: its fixed point, whose `point` has the logs of the snapshots' weights.
-        curve: its cost on the grid.
-        ridge: the rescaled rows, in the place of the sample's.
+        solution: the STE's.
         textures: (L,) the power that each snapshot was divided by, up to a common factor.
         log_odds: () the log odds that the rescaled rows give the better beamformer.
     """
 
-    problem: TylerProblem
-    solution: FixedPoint
-    curve: Curve
-    ridge: Ridge
+    solution: Solution
     textures: Array
     log_odds: Array
 
     @classmethod
-    def of(cls, sample: Sample, cuts: tuple[Runs, ...], limits: tyler.Limits) -> "Levelled":
-        data, look = sample.data, sample.ridge.steering
-        problem, cost = TylerProblem.of(data, sample.target), cross_validation(data.length, cuts)
-        logit_rho, solution, curve, _ = solve_coupled(
-            cost, problem.data, look, limits, grid=None, refine=True, covariance=None
+    def of(
+        cls, beam: Beam, cuts: tuple[Runs, ...], limits: Limits, record: bool = False
+    ) -> "Levelled":
+        data, tyler = (
+            beam.data,
+            Tyler(Factorisation.of_directions(beam.data, beam.factorisation.target)),
         )
-        ridge = Ridge(tyler.weighted(problem.rows, solution.point), solution.aux, look)
-        before, after = abs2(sample.ridge.rows).sum(1), abs2(ridge.rows).sum(1)
+        solution = retune(cross_validation(cuts), tyler, beam.steering, limits, record=record)
+        spectrum, log_loading = (
+            solution.factorisation.spectrum,
+            solution.log_odds - solution.factorisation.unit,
+        )
+        before, after = abs2(beam.spectrum.rows).sum(1), abs2(spectrum.rows).sum(1)
         textures = jnp.where(before > 0, before / jnp.where(after > 0, after, 1), 1)
 
         weights, logs = row_weights(data), jnp.log(textures)
         # The last term is the change of variables, from the rescaled outputs to the plain ones.
-        gain = _log_evidence(sample._replace(ridge=ridge)) - _log_evidence(sample)
-        gain = (gain - mm(weights, logs)) / (1 if jnp.iscomplexobj(ridge.rows) else 2)
+        gain = _log_evidence(beam.with_spectrum(spectrum)) - _log_evidence(beam)
+        gain = (gain - mm(weights, logs)) / (1 if jnp.iscomplexobj(spectrum.rows) else 2)
         for_levelling = PRIOR_LOG_ODDS + gain
-        basis = tyler.Balance.of(ridge.spectrum, logit_rho).basis
-        bursts = _chance_of_bursts(sample, basis, logs, weights)
+        bursts = _chance_of_bursts(data, spectrum.basis(jnp.exp(log_loading)), logs, weights)
         # The logit of σ(for_levelling)·(1 − bursts).
         log_share = log_sigmoid(for_levelling) + jnp.log1p(-bursts)
         log_odds = log_share - jnp.log(sigmoid(-for_levelling) + sigmoid(for_levelling) * bursts)
         log_odds = jnp.nan_to_num(log_odds, nan=-jnp.inf, neginf=-jnp.inf)  # NaN: the STE failed.
-        return cls(problem, solution, curve, ridge, textures, log_odds)
+        return cls(solution, textures, log_odds)
 
 
-def _log_evidence(sample: Sample) -> Array:
+def _log_evidence(beam: Beam) -> Array:
     """At the best loading, up to a constant, and as if the snapshots were complex."""
-    eigen = Eigen.of(sample)
-    loadings = jnp.exp(Range().points(eigen.values, counts=eigen.counts))
+    eigen = Eigen.of(beam)
+    loadings = jnp.exp(eigen.grid)
     count, floor = eigen.snapshots, float(jnp.finfo(loadings.dtype).tiny)
     return -count * jax.vmap(lambda x: eigen.at(x).neg_log_evidence(count, floor))(loadings).min()
 
 
-def _chance_of_bursts(sample: Sample, basis: Array, logs: Array, weights: Array) -> Array:
+def _chance_of_bursts(data: Snapshots, basis: Array, logs: Array, weights: Array) -> Array:
     """Step 2, from the `logs` (L,) of the textures, the STE's `basis` and the `row_weights`."""
-    count, sensors = weights.sum(), jnp.asarray(sample.data.sensors, weights.dtype)
+    count, sensors = weights.sum(), jnp.asarray(data.sensors, weights.dtype)
     scores = logs - mm(weights, logs) / count
     scores = jnp.where(weights > 0, scores / jnp.sqrt(mm(weights, scores**2) / count), 0)
-    following = scores.at[sample.data.kept.following()].get(mode="fill", fill_value=0)
+    following = scores.at[data.kept.following()].get(mode="fill", fill_value=0)
     persistence = jnp.nan_to_num(mm(weights, scores * following) / jnp.sqrt(count))
     unit = rescale(basis, jnp.sqrt(jnp.where(weights > 0, abs2(basis).sum(1), 1))[:, None])
     loud, usual = (_alignment(unit, weights * x) for x in (jnp.maximum(scores, 0) ** 2, 1))

@@ -31,10 +31,12 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments
 from jaxshrink.core.devices import local_devices, memory_budget, widest_on_accelerators
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
-from jaxshrink.core.problem import distortionless
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.rows.snapshots import check_shapes, promote
-from jaxshrink.core.spectrum import decompose, tracked
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import decompose
 from jaxshrink.estimators.averaging import average
 from jaxshrink.estimators.signal.sighting import (
     KEPT,
@@ -46,7 +48,6 @@ from jaxshrink.estimators.signal.sighting import (
 )
 from jaxshrink.plumbing.arguments import typed
 from jaxshrink.plumbing.notices import warn
-from jaxshrink.tuning.loading import Ridge, loaded_weights
 
 # These four were chosen on the simulations and recordings of experiments/tracking.py.
 MEMORIES = np.geomspace(1 / 4, 64, 8)  # M, in units of N.
@@ -342,21 +343,21 @@ def _advance(
         )
         learn = partial(_learn, rows=rows, usable=so_far.ravel(), steering=look)
         past = jnp.where((last_muted < 0)[None, None, :], state.factors, 0)
-        factors, ridges = jax.vmap(learn)(past, memories)
+        factors, beams = jax.vmap(learn)(past, memories)
         miss = state.miss
         if signal is not False:
             spans = 2 * memories * jnp.tanh(heard / (2 * memories))  # (Σm)²/Σm² of fading weights.
-            miss = _miss(*lax.stop_gradient((ridges, spans)), live.sum(), portfolio)
+            miss = _miss(*lax.stop_gradient((beams, spans)), live.sum(), portfolio)
 
-        def loaded(ridge: Ridge) -> Array:
+        def loaded(beam: Beam) -> Array:
             if signal is not False:
-                look = jnp.where(miss < _most_miss(signal), _source(ridge, miss), ridge.steering)
-                ridge = ridge._replace(steering=look)
-            weights = jax.vmap(partial(loaded_weights, ridge))(jnp.asarray(LOADINGS, real))
+                look = jnp.where(miss < _most_miss(signal), _source(beam, miss), beam.look)
+                beam = beam._replace(look=look)
+            weights = jax.vmap(beam.weights)(jnp.asarray(LOADINGS, real))
             weights = jnp.where(live[None, :], weights, 0)
             return jax.vmap(distortionless, (0, None))(weights, steering)
 
-        return factors, jax.vmap(loaded)(ridges), miss
+        return factors, jax.vmap(loaded)(beams), miss
 
     heard = state.heard + jnp.cumsum(counts)
     factors, candidates, misses = _each_block(after_block, places, live, last_muted, heard)
@@ -374,30 +375,30 @@ def _advance(
     return _each_block(_averaged, factors, candidates, costs, heard, misses)
 
 
-def _miss(ridges: Ridge, counts: Array, sensors: Array, portfolio: Array) -> Array:
+def _miss(beams: Beam, counts: Array, sensors: Array, portfolio: Array) -> Array:
     """That of the source nearest the look. Two neighbouring memories must agree on it."""
 
-    def seen(ridge: Ridge, count: Array) -> Array:
-        _, values, vectors, _ = ridge.spectrum
-        shares = abs2(mm(ridge.steering.conj(), vectors)) / abs2(ridge.steering).sum()
+    def seen(beam: Beam, count: Array) -> Array:
+        values, vectors = beam.spectrum.values, beam.spectrum.right
+        shares = abs2(mm(beam.look.conj(), vectors)) / abs2(beam.look).sum()
         return sight(values[::-1], shares[::-1], sensors, jnp.maximum(count, 1), portfolio).miss
 
-    misses = jax.vmap(seen)(ridges, counts)[_SEEING]
+    misses = jax.vmap(seen)(beams, counts)[_SEEING]
     return jnp.maximum(misses[1:], misses[:-1]).min(initial=1)
 
 
-def _source(ridge: Ridge, miss: Array) -> Array:
+def _source(beam: Beam, miss: Array) -> Array:
     """(N,) the look without its part in the modes that are much weaker than the source's own.
 
     That part is the look's error, and all that could cancel the source.
     """
-    values, vectors = tracked(ridge.rows, ridge.spectrum)
-    parts = mm(ridge.steering, vectors.conj())
-    from_the_top = jnp.cumsum(abs2(parts)[::-1])[::-1] / abs2(ridge.steering).sum()
+    values, vectors = eigenpairs(beam.spectrum)
+    parts = mm(beam.look, vectors.conj())
+    from_the_top = jnp.cumsum(abs2(parts)[::-1])[::-1] / abs2(beam.look).sum()
     own = jnp.where(from_the_top >= _MOST_OF_IT * (1 - miss), values, 0).max()
     relative = (values / jnp.where(own > 0, own, 1)) ** 2
     source = mm(vectors, scaled(parts, relative / (relative + _FADING**2)))
-    return jnp.where(own > 0, source, ridge.steering)
+    return jnp.where(own > 0, source, beam.look)
 
 
 def _live_channels(factors: Array, blocks: Array, steering: Array, usable: Array) -> Array:
@@ -440,16 +441,16 @@ def _faded(factor: Array, memory: Array, rows: Array, usable: Array) -> Array:
 
 def _learn(
     factor: Array, memory: Array, rows: Array, usable: Array, steering: Array
-) -> tuple[Array, Ridge]:
+) -> tuple[Array, Beam]:
     """One memory's factor (N, N) with these rows added, and its decomposition."""
     stacked, sensors = _faded(factor, memory, rows, usable), len(steering)
     # Until something has been heard, white noise stands in, which gives delay-and-sum.
     heard = jnp.where(stacked.any(), stacked, jnp.eye(len(stacked), sensors, dtype=bool))
     heard = rescale(heard, peak(heard))
     heard = rescale(heard, jnp.sqrt(abs2(heard).sum() / sensors))  # A mean eigenvalue of 1.
-    ridge = Ridge(heard, decompose(heard), rescale(steering, peak(steering)))
+    beam = Beam.of_spectrum(decompose(heard), rescale(steering, peak(steering)))
     # For A = UΣVᴴ, the N rows UᴴA have the same Gram matrix as A, and the same derivative of it.
-    return mm(adjoint(ridge.spectrum.left), stacked), ridge
+    return mm(adjoint(beam.spectrum.left), stacked), beam
 
 
 def _averaged(

@@ -1,36 +1,91 @@
-"""The paper's algorithms with a cost of the user's own."""
+"""The paper's algorithms with a cost or a weight of the user's own."""
 
 import inspect
-import numbers
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
-from jaxshrink.core.problem import unit_rows
-from jaxshrink.core.rows.snapshots import (
-    Snapshots,
-    admit,
-    check_mask,
-    check_shapes,
-    places_of,
-    promote,
-)
-from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.ste import TylerProblem
+from jaxshrink.core.factorisation import Beam, Factorisation
+from jaxshrink.core.rows.snapshots import admit, check_mask, check_shapes, promote
+from jaxshrink.core.types import Estimate, Scatter
+from jaxshrink.estimators.s2cm import tuned
+from jaxshrink.estimators.traced import Traced, checked
 from jaxshrink.plumbing.arguments import name_of
-from jaxshrink.plumbing.tracing import Trace, fingerprint_of_operations
-from jaxshrink.plumbing.user_code import tracing
-from jaxshrink.tuning.own_cost import OwnCost
-from jaxshrink.tuning.tyler import MAX_STEPS, Limits
+from jaxshrink.tuning.costs import Cost
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
+from jaxshrink.tuning.retuning import retune, solve
+from jaxshrink.tuning.search import grid_log_odds, log_odds_of, scalar_rho
+from jaxshrink.tuning.tyler import Tyler
+from jaxshrink.tuning.weights import Weight
+
+
+def m_estimator(
+    snapshots: ArrayLike,
+    rho: ArrayLike,
+    weight: Callable[[Array], ArrayLike],
+    target: ArrayLike | None = None,
+    *,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    accelerate: bool = True,
+    mask: ArrayLike | None = None,
+) -> Scatter:
+    """The solution of Σ = (1 − ρ)/L · Σₗ u(dₗ)·yₗyₗᴴ + ρT, with dₗ = yₗᴴΣ⁻¹yₗ/N, for your own u.
+
+    It has derivatives in the data, in ρ, and in any array that u closes over. A solution exists and
+    is unique if u does not rise, and u·d does not fall. Otherwise the status says how it went.
+
+    Args:
+        snapshots: (L, N), one snapshot a row.
+        rho: () the shrinkage factor, in [0, 1].
+        weight: a JAX function u from the distances (L,) to weights (L,) that are not negative. The
+            distances are in-sample, and near 1 for Gaussian snapshots. Rows of zeros get d = 1.
+        target: (N, N) positive definite. The default is (tr S/N)·I, so units do not matter.
+        tol: when to stop, as in `ste`.
+        max_steps: the step limit.
+        accelerate: False runs the plain iteration, from Σ = T.
+        mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
+
+    Returns:
+        A `Scatter` with the covariance (N, N), steps, residual and status.
+
+    >>> int(js.m_estimator(snapshots, 0.01, lambda d: jnp.minimum(1, 1.2 / d)).status)  # Huber's.
+    0
+    """
+    given = plain_arguments(
+        {"snapshots": snapshots, "target": target, "mask": mask}, takes_mask=True
+    )
+    run = partial(
+        _m_estimator, **given, rho=rho, tol=tol, max_steps=max_steps, accelerate=accelerate
+    )
+    return in_precision_of(
+        given, lambda: run(weight=_traced_weight(weight, given["snapshots"], given["target"]))
+    )
+
+
+@partial(pure, static_argnames=("max_steps", "accelerate"))
+def _m_estimator(
+    snapshots: Any,
+    rho: Any,
+    weight: Any,
+    target: Any,
+    mask: Any,
+    tol: Any,
+    max_steps: int,
+    accelerate: bool,
+) -> Scatter:
+    data, _, matrix = admit(snapshots, mask, target=target)
+    log_odds = log_odds_of(scalar_rho(rho, data.rows), data.rows)
+    return solve(
+        Weight(Factorisation.of(data, matrix), weight), log_odds, Limits(tol, max_steps, accelerate)
+    ).scatter()
 
 
 def tune(
@@ -39,6 +94,7 @@ def tune(
     cost: Callable[..., ArrayLike],
     target: ArrayLike | None = None,
     *,
+    weight: Callable[[Array], ArrayLike] | None = None,
     tyler: bool = False,
     grid: ArrayLike | None = None,
     refine: bool = True,
@@ -48,26 +104,28 @@ def tune(
     record: bool = False,
     mask: ArrayLike | None = None,
 ) -> Estimate:
-    """The S²CM (1 − ρ)S + ρT, or the STE, at the ρ that minimises a cost of your own.
+    """The S²CM, the STE or an `m_estimator`, at the ρ that minimises a cost of your own.
 
     With `js.cv_cost` this is `s2cm_cv`, or with `tyler` it is `ste_cv2`. The result has derivatives
-    in the data, and in any array that the cost closes over. The cost is traced anew at every call,
-    so in a loop put the call inside your own `jax.jit`.
+    in the data, and in any array that the cost or the weight closes over. They are traced anew at
+    every call, so in a loop put the call inside your own `jax.jit`.
 
     Args:
         snapshots: (L, N), one snapshot a row.
         steering: (N,).
         cost: a JAX function `(snapshots, steering, rho)` of one ρ, which returns a real number. It
             may be negative, and infinite or NaN where ρ is ruled out. A target comes fourth, if
-            one was given or `tyler` is set. Any `mask` comes by that name.
+            one was given, and with `weight` or `tyler`. Any `mask` comes by that name.
         target: (N, N) positive definite. The default is (tr S/N)·I, or I with `tyler`.
-        tyler: tune the STE as Algorithm 4 does. The cost then gets the snapshots y/√(yᴴΣ⁻¹y/N).
+        weight: a function u, as for `m_estimator`. Then ρ is chosen at every step, as in
+            Algorithm 4, and the cost gets the snapshots √u·y.
+        tyler: the same for u = 1/d, which is the STE, by its faster solver.
         grid: (G,) values of ρ to search, in place of a log-spaced grid read from the spectrum.
         refine: find the minimum between the grid's points too.
-        tol: with `tyler`, when to stop, as in `ste_cv2`.
-        max_steps: with `tyler`, the step limit.
-        accelerate: with `tyler`, False runs the paper's plain iteration.
-        record: fill in `.curve`, and with `tyler` also `.history`.
+        tol: with a weight, when to stop, as in `ste_cv2`.
+        max_steps: with a weight, the step limit.
+        accelerate: with a weight, False runs the paper's plain iteration.
+        record: fill in `.curve`, and with a weight also `.history`.
         mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
 
     Returns:
@@ -84,135 +142,121 @@ def tune(
             f"cost must be a function (snapshots, steering, rho), not {type(cost).__name__}; "
             "a target comes after it"
         )
-    given: dict[str, Any] = {
-        "snapshots": snapshots,
-        "steering": steering,
-        "target": target,
-        "mask": mask,
-    }
-    given |= plain_arguments(given, takes_mask=True)
+    if tyler and weight is not None:
+        raise ValueError("tyler=True is the weight 1/d, so give only one of the two")
+    arrays = {"snapshots": snapshots, "steering": steering, "target": target, "mask": mask}
+    given = plain_arguments(arrays, takes_mask=True)
     if mask is None and (whole := given["mask"]) is not None:  # The cost expects no mask of gaps.
         given |= {"snapshots": given["snapshots"][whole], "mask": None}
-    search = partial(_tune, **given, tyler=tyler, grid=grid, refine=refine, record=record)
-    search = partial(search, tol=tol, max_steps=max_steps, accelerate=accelerate)
-    return in_precision_of(given, lambda: search(cost=_TracedCost.of(cost, tyler=tyler, **given)))
 
+    def run() -> Estimate:
+        own = _traced_cost(cost, tyler or weight is not None, **given)
+        u = (
+            None
+            if weight is None
+            else _traced_weight(weight, *map(given.get, ("snapshots", "steering", "target")))
+        )
+        limits: Any = {"tol": tol, "max_steps": max_steps, "accelerate": accelerate}
+        return _tune(
+            **given,
+            **limits,
+            cost=own,
+            weight=u,
+            tyler=tyler,
+            grid=grid,
+            refine=refine,
+            record=record,
+        )
 
-@dataclass(frozen=True)
-class _Operations:
-    """A `jaxpr` that is equal to any other with the same `key`."""
-
-    key: Any
-    jaxpr: Any = field(compare=False)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class _TracedCost:
-    """What a cost computes now, and the `arrays` that it closes over.
-
-    So a program is kept by the cost's operations, never by the function's identity. Its arrays are
-    that program's arguments, through which the derivative of the best ρ reaches them.
-    """
-
-    operations: _Operations = field(metadata={"static": True})
-    arrays: list[Any]
-
-    @classmethod
-    def of(
-        cls,
-        cost: Callable[..., Any],
-        snapshots: Any,
-        steering: Any,
-        target: Any,
-        mask: Any,
-        tyler: bool,
-    ) -> "_TracedCost":
-        rows, look, matrix = promote(snapshots, steering, target)
-        check_shapes(rows, look, target=matrix)
-        real = jnp.finfo(rows.dtype).dtype
-        if mask is not None:
-            check_mask(rows, mask := jnp.asarray(mask))
-            mask = mask if mask.dtype == bool else mask.astype(real)
-        if tyler and matrix is None:
-            matrix = jax.ShapeDtypeStruct((len(look),) * 2, real)
-        with tracing(cost):
-            rho = jax.ShapeDtypeStruct((), real)
-            trace = Trace.now(partial(_checked, cost), rows, look, rho, matrix, mask)
-        jaxpr, arrays = trace.closed.jaxpr, list(trace.closed.consts)
-        key: Any = fingerprint_of_operations(jaxpr)
-        traced = any(isinstance(x, jax.core.Tracer) for x in (rows, look, matrix, mask, *arrays))
-        if key.may_be_stale and traced:  # A fingerprint leaves out a user's rules for derivatives.
-            key = object()
-        return cls(_Operations(key, jaxpr), arrays)
-
-    def __call__(self, *arguments: Array | None) -> Array:
-        return jax.core.eval_jaxpr(self.operations.jaxpr, self.arrays, *jax.tree.leaves(arguments))[
-            0
-        ]
-
-
-def _checked(
-    cost: Callable[..., Any],
-    snapshots: Array,
-    steering: Array,
-    rho: Array,
-    target: Array | None,
-    mask: Array | None,
-) -> Array:
-    """The cost's value, with an error that says how it is to be called and what it must return."""
-    positional = (
-        (snapshots, steering, rho) if target is None else (snapshots, steering, rho, target)
-    )
-    named = {} if mask is None else {"mask": mask}
-    try:
-        inspect.signature(cost).bind(*positional, **named)
-    except TypeError as error:
-        form = "snapshots, steering, rho" + ", target" * (target is not None)
-        raise ValueError(
-            f"the cost {name_of(cost)} must take ({form}{', mask=' * bool(named)}), but: {error}. "
-            "It gets a target if one was given or tyler is set, and a mask if one was given"
-        ) from None
-    value = cost(*positional, **named)
-    numeric = isinstance(value, Array | np.ndarray | numbers.Number)
-    if not numeric or jnp.ndim(value) or jnp.iscomplexobj(value):
-        what = jax.typeof(value).str_short() if numeric else type(value).__name__
-        raise ValueError(f"the cost {name_of(cost)} must return one real number, not {what}")
-    return jnp.asarray(value, rho.dtype)
+    return in_precision_of(given, run)
 
 
 @partial(pure, static_argnames=("tyler", "refine", "max_steps", "accelerate", "record"))
 def _tune(
-    snapshots: Snapshots,
-    steering: ArrayLike,
-    cost: _TracedCost,
-    target: ArrayLike | None,
-    mask: Array | None,
-    *,
+    snapshots: Any,
+    steering: Any,
+    target: Any,
+    mask: Any,
+    cost: Cost,
+    weight: Any,
     tyler: bool,
-    grid: ArrayLike | None,
+    grid: Any,
     refine: bool,
-    tol: float | None,
+    record: bool,
+    tol: Any,
     max_steps: int,
     accelerate: bool,
-    record: bool,
 ) -> Estimate:
     data, look, matrix = admit(snapshots, mask, steering, target=target)
-    real = data.rows.real.dtype
-    # `admit` has sorted or padded the rows. The cost gets them in the caller's order.
-    if mask is None or mask.dtype == bool:
-        places = places_of(snapshots.rows.any(1) & (True if mask is None else mask))
-    else:
-        places, mask = jnp.arange(len(mask)), mask.astype(real)
-    own = OwnCost(cost, data.rows[places], look, matrix, mask, places, jnp.zeros((), real))
-    if not tyler:
-        sample = Sample.of(data, look, matrix)
-        return sample.tune(replace(own, unit=sample.unit), grid, refine, record)
-
-    problem = TylerProblem.of(data, matrix)
-    # With the weights w that the fixed point solves for, q = √(Lw) times the row of unit length.
-    directions = unit_rows(own.snapshots, problem.frame)[1].conj()
-    evened = directions * jnp.sqrt(jnp.asarray(data.length, real))
-    own = replace(own, snapshots=evened, target=problem.target)
+    if weight is None and not tyler:
+        return tuned(cost, Beam.of(data, look, matrix), grid, refine, record)
+    u = (
+        Tyler(Factorisation.of_directions(data, matrix))
+        if tyler
+        else Weight(Factorisation.of(data, matrix), weight)
+    )
     limits = Limits(tol, max_steps, accelerate)
-    return problem.retune(own, look, limits, grid=grid, refine=refine, record=record)
+    return retune(cost, u, look, limits, grid_log_odds(grid, look), refine, record).estimate(look)
+
+
+def _traced_weight(weight: Any, *arrays: Any) -> Partial:
+    """`arrays` are the snapshots, and all the others that set the precision."""
+    if not callable(weight):
+        raise ValueError(
+            f"weight must be a function of the distances (L,), not {type(weight).__name__}"
+        )
+    check_shapes(rows := promote(*arrays)[0])
+    distances = jax.ShapeDtypeStruct(rows.shape[:1], jnp.finfo(rows.dtype).dtype)
+    wanted = f"one real weight for each of the {len(rows)} distances"
+    return Partial(
+        _for_every_row,
+        Traced.of(lambda d: checked(weight, "weight", wanted, d.shape, d), distances),
+    )
+
+
+def _for_every_row(weight: Traced, distances: Array) -> Array:
+    """`admit` pads rows with soft weights to at least N, which a user's function does not expect."""
+    ((count,),) = weight.shapes
+    return jnp.pad(
+        weight(distances[:count]).astype(distances.dtype), (0, len(distances) - count), "edge"
+    )
+
+
+def _traced_cost(
+    cost: Any, weighted: bool, snapshots: Any, steering: Any, target: Any, mask: Any
+) -> Cost:
+    rows, look, matrix = promote(snapshots, steering, target)
+    check_shapes(rows, look, target=matrix)
+    real = jnp.finfo(rows.dtype).dtype
+    if weighted and matrix is None:
+        matrix = jax.ShapeDtypeStruct((len(look),) * 2, real)
+    named = {}
+    if mask is not None:
+        check_mask(rows, mask := jnp.asarray(mask))
+        named["mask"] = mask if mask.dtype == bool else mask.astype(real)
+    positional = rows, look, jax.ShapeDtypeStruct((), real), *([] if matrix is None else [matrix])
+    try:
+        inspect.signature(cost).bind(*positional, **named)
+    except TypeError as error:
+        form = (
+            "snapshots, steering, rho" + ", target" * (matrix is not None) + ", mask=" * bool(named)
+        )
+        raise ValueError(
+            f"the cost {name_of(cost)} must take ({form}), but: {error}. It gets a target if one "
+            "was given, and with weight or tyler. It gets a mask if one was given"
+        ) from None
+    traced = Traced.of(
+        lambda args, named: checked(cost, "cost", "one real number", (), *args, **named),
+        positional,
+        named,
+    )
+    return Cost(_own_cost, (traced, named), rough=True, own=True)
+
+
+def _own_cost(beam: Beam, loading: Array, cost: Traced, named: dict[str, Array]) -> Array:
+    """A user's cost as one of the core's."""
+    now, (count, _) = beam.factorisation, cost.shapes[0]
+    rho, target = jax.nn.sigmoid(jnp.log(loading) + now.unit), now.target_matrix()
+    has_target = len(cost.shapes) - len(named) > 3
+    value = cost(now.data.rows[:count], beam.steering, rho, target if has_target else None, named)
+    return value.astype(rho.dtype)

@@ -22,7 +22,7 @@ from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.tracing import Trace
 from jaxshrink.plumbing.user_code import tracing
-from jaxshrink.tuning.tyler import MAX_STEPS
+from jaxshrink.tuning.fixed_point import MAX_STEPS
 
 Pairs = tuple[tuple[str, Any], ...]
 
@@ -108,7 +108,7 @@ class Method:
         for name in FROM_THE_TRIAL:
             if self.takes(name) and (getattr(trial, name) is not None or self.requires(name)):
                 options.setdefault(name, getattr(trial, name))
-        weighted = data.weights is not None and not self.native  # Ours find them in `data`.
+        weighted = data.kept.soft and not self.native  # Ours find them in `data`.
         if weighted and "mask" not in self.keywords:
             raise ValueError(
                 "the mask holds weights, which this method would ignore; give its function an "

@@ -12,16 +12,14 @@ from numpy.typing import ArrayLike
 from jaxshrink.core.arrays.channels import muted_stretches, named, sound_basis
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers, with_gaps, without_gaps
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import gram, peak, rescale
-from jaxshrink.core.problem import Frame, sample_rows
 from jaxshrink.core.rows.snapshots import Snapshots, check_geometry, check_shapes
-from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.scenarios.draws import threefry
 from jaxshrink.scenarios.from_data import FromData
-from jaxshrink.tuning.criteria import true_loss
-from jaxshrink.tuning.loading import Ridge
+from jaxshrink.tuning.costs import true_loss
 
 # The scoring protocol. These are conventions, and changing one changes every stored result.
 _REACH = 4  # Snapshots are held out up to this many window lengths to either side of the window,
@@ -151,11 +149,7 @@ def _held_out(rows: Array, first: Array, length: int) -> Array:
 
 def _least_power(window: Array, steering: Array, factor: Array) -> Array:
     """The held-out power of the best of `_LOADINGS`."""
-    rows, _ = sample_rows(Snapshots(window), Frame.of(None, window))
-    look, unit = rescale(steering, peak(steering)), peak(factor)
-    power, loaded = (
-        true_loss(rescale(factor, unit), look),
-        Ridge(rows, decompose(rows), look).fast(),
-    )
-    powers = jax.vmap(lambda loading: power(loaded, loading))(_LOADINGS.astype(unit.dtype))
+    beam, unit = Beam.of(Snapshots(window), steering).frozen(), peak(factor)
+    power = true_loss(rescale(factor, unit), beam.look)
+    powers = jax.vmap(lambda loading: power(beam, loading))(_LOADINGS.astype(unit.dtype))
     return powers.min() * (unit / peak(steering)) ** 2

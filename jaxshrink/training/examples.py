@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshrink.core.beamforming import optimal_sinr, true_factor
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import is_single, mm
 from jaxshrink.core.manifold import unit_atoms
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.problem import distortionless
 from jaxshrink.core.rows.snapshots import admit_geometry
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.averaging import average
@@ -22,7 +23,6 @@ from jaxshrink.estimators.learned.candidates import propose
 from jaxshrink.estimators.learned.estimator import from_snapshots, modes_of, shrunk_spectrum
 from jaxshrink.estimators.learned.features import Modes
 from jaxshrink.estimators.learned.model import Model
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.plumbing.arguments import name_of
 from jaxshrink.plumbing.tracing import Trace, afresh, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import tracing
@@ -92,9 +92,9 @@ def example_of(trial: Trial, sees_snapshots: bool, manifold: bool) -> Example:
     if sees_snapshots:
         return Example(trial, (data, steering, responses), None)
     if manifold:
-        offered, _ = propose(Sample.of(data, steering), unit_atoms(responses))
+        offered, _ = propose(Beam.of(data, steering), unit_atoms(responses))
         return Example(trial, offered.inputs.astype(jnp.float32), offered.weights)
-    eigen = Eigen.of(Sample.of(data, steering))
+    eigen = Eigen.of(Beam.of(data, steering))
     beams = jnp.vstack([eigen.vectors.T * eigen.coordinates[:, None], eigen.rest])
     return Example(trial, in_precision(modes_of(eigen), np.float32), beams)
 

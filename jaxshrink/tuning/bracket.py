@@ -5,8 +5,8 @@ iteration then cycles. But let g be the cost's slope at a loading, with the weig
 that same loading. It is continuous. So a walk downhill either ends at an end of the range, or
 passes a change of sign in g, whose root Chandrupatla's method then finds.
 
-A ρ is known here by its place in the `Span`. The STE at a place is solved only until the sign of g
-is clear, from weights that the last three places predict. `coupled.py` takes those steps, and asks
+A ρ is known here by its place in the `weights.Span`. The STE at a place is solved only until the sign of g
+is clear, from weights that the last three places predict. `retuning.py` takes those steps, and asks
 `advance` after each where to go next.
 
 The probes share one array, and the formulas avoid sorting and matrices: each separate result here
@@ -17,11 +17,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.nn import sigmoid
 
-from jaxshrink.core.shapes import Flag, PerRow, Scalar, Values
-from jaxshrink.tuning.interpolant import select
-from jaxshrink.tuning.loading import freedom, loading_for_freedom
+from jaxshrink.core.shapes import Flag, PerRow, Scalar
+from jaxshrink.tuning.minimum import select
 
 # These were tuned on the slowest trials of `ula`, `ring` and `stap`, with and without masks. They
 # change the number of steps, and not the equations that the result solves.
@@ -30,28 +28,6 @@ _CLEAR = 0.3  # A slope's sign is clear if the residual is this share of it, and
 _WILDEST = 3.0  # A parabola may magnify the errors of three sets of weights by this much.
 # In units of the STE's tolerance: a slope that counts as zero, and a stride that counts as none.
 _LEVEL, _NEAR = 0.1, 10.0
-
-
-class Span(NamedTuple):
-    """The values of ρ at which the STE exists: those with tr H = (1 − ρ)N between `most` and 0.
-
-    A *place* is the logit of how far along them ρ lies. It does not depend on the scale of the
-    weighted rows, which have the eigenvalues `values` and this `rank`.
-    """
-
-    values: Values
-    rank: Scalar
-    most: Scalar
-
-    def place(self, log_loading: Scalar) -> Scalar:
-        used, left = freedom(self.values, log_loading)
-        return jnp.log((self.most - self.rank + left) / used)
-
-    def log_loading(self, place: Scalar) -> Scalar:
-        """The inverse of `place`. The ends, ±∞, stay as they are."""
-        spare = self.rank - self.most + sigmoid(place) * self.most
-        found = loading_for_freedom(self.values, sigmoid(-place) * self.most, spare)
-        return jnp.where(jnp.isinf(place), place, found)
 
 
 class Probe(NamedTuple):

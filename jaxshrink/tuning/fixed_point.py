@@ -9,11 +9,20 @@ from jax import Array, lax
 from jaxshrink.core.linalg import epsilon, in_every_lane, mm, solve_positive
 from jaxshrink.core.types import Status
 
+MAX_STEPS = 200  # A round figure, far above the dozen steps that the accelerated iteration takes.
 # Past steps that Anderson's method mixes. The moves are too near Newton's to need more.
 _MEMORY = 2
 # These two safeguards are round figures, set by hand. They change the path, and not the solution.
 _SETBACK = 2  # The mix starts afresh when the residual grows by this factor.
 LONGEST_MOVE = 2  # The most that an extrapolation may add to any entry, which is a logarithm.
+
+
+class Limits(NamedTuple):
+    """When a fixed point stops, and how it gets there. `js.ste` describes the three."""
+
+    tol: Any = None
+    max_steps: Any = MAX_STEPS
+    accelerate: bool = True
 
 
 class Step(NamedTuple):
@@ -52,18 +61,17 @@ def iterate(
     evaluate: Callable[[Array, Any, Array], Step],
     start: Array,
     aux: Any,
-    *,
-    max_steps: int | Array,
-    accelerate: bool,
+    limits: Limits,
+    importance: Any = 1,
     solvable: Array | bool = True,
-    importance: Array | None = None,
 ) -> FixedPoint:
     """Repeat x ← x + move until the residual is small, not finite, or out of steps.
 
     `evaluate(x, aux, steps)` is given the last evaluation's `aux` and the count of steps before it.
-    A problem that is not `solvable` takes no step. `importance`, from 0 to 1, says how much each
-    entry of x counts in choosing Anderson's mix.
+    `importance`, from 0 to 1, says how much each entry of x counts in choosing Anderson's mix. A
+    problem that is not `solvable` takes no step, and gets NaN.
     """
+    _, max_steps, accelerate = limits
 
     def advance(state: _State) -> _State:
         last = state.step
@@ -93,17 +101,22 @@ def iterate(
     first = in_every_lane(first, (start > 0).any() & solvable)
     point, step, steps, _, _ = lax.while_loop(unfinished, advance, first)
     failure = jnp.where(jnp.isfinite(step.residual), int(Status.MAX_STEPS), int(Status.NOT_FINITE))
+    failure = jnp.where(solvable, failure, int(Status.NO_SOLUTION))
     status = jnp.where(step.small, int(Status.SUCCESS), failure).astype(jnp.int32)
-    return FixedPoint(point, step.aux, steps, step.residual, status)
+    point, residual = (
+        jnp.where(solvable, point, jnp.nan),
+        jnp.where(solvable, step.residual, jnp.inf),
+    )
+    return FixedPoint(point, step.aux, steps, residual, status)
 
 
-def _correction(state: _State, importance: Array | None) -> Array:
+def _correction(state: _State, importance: Any) -> Array:
     """The mix of past steps that best cancels the present move, by damped least squares."""
-    changes = state.move_changes if importance is None else state.move_changes * importance[None, :]
+    changes = state.move_changes * jnp.reshape(importance, (1, -1))
     normal = mm(changes, state.move_changes.T)
     size = jnp.diagonal(normal)
     damping = jnp.where(size > 0, epsilon(size) ** 0.5 * size, 1)
     mix = solve_positive(normal + jnp.diag(damping), mm(changes, state.step.move))
     correction = jnp.nan_to_num(mm(mix, state.image_changes), nan=0, posinf=0, neginf=0)
-    largest = abs(correction if importance is None else correction * importance).max()
+    largest = abs(correction * importance).max()
     return correction / jnp.maximum(1, largest / LONGEST_MOVE)

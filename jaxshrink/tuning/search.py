@@ -1,183 +1,184 @@
-"""Minimising a function of one variable: a grid first, then a continuous refinement."""
+"""The search (21) for the loading at which a cost is least, and that loading's derivative.
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+It runs in log a, over a range read from the spectrum, so it ignores units.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.scipy.special import logit
+from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import in_every_lane, is_single
-from jaxshrink.tuning.implicit import slope
-from jaxshrink.tuning.interpolant import Corner, Interpolant, nodes_for, select, zoomed
+from jaxshrink.core.derivatives import root_of, slope
+from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.linalg import epsilon, is_single
+from jaxshrink.core.shapes import Grid, Scalar, Values
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import Spectrum, freedom
+from jaxshrink.core.types import Curve
+from jaxshrink.tuning.costs import Cost
+from jaxshrink.tuning.minimum import Function, Minimum, find_root, minimise
 
-State = TypeVar("State")
-Function = Callable[[Array], Array]
-# On a root's error. They are set by hand, just under the tolerances of the STE that uses the root.
-_SINGLE_TOLERANCE, _DOUBLE_TOLERANCE = 1e-5, 1e-11
-_ROOT_STEPS = 50  # Enough for bisection alone to take the widest bracket, 120, below 1e-11.
+GRID_POINTS = 32  # Over the usual range they lie under 1.5 apart, as the refinement needs.
+# The grid's ends, as multiples of the eigenvalues' harmonic mean and of their sum. Past them the
+# weights are within about 1e-4 and 1e-3 of their limits.
+LOWEST, _HIGHEST = 1e-4, 1e3
+_RESOLVED = 100  # A loading must be this many times the eigenvalues' round-off, to drown it.
+_BELOW, _ABOVE = 80, 40  # A bracket in log a about the mean eigenvalue that single precision holds.
+_GRID_NUMBERS = 2**22  # Snapshots times grid points held at once, which caps memory for long L.
 
 
-class Minimum(NamedTuple):
-    """Where a cost is least.
+class Range(NamedTuple):
+    """Where to look for log a.
 
     Attributes:
-        point: the minimiser; NaN if the cost is nowhere finite.
-        nearest: the index of the grid point from which it was refined.
-        stationary: whether `point` has left that grid point: for a zero of the slope, a wall, or
-            the place where it was pinned.
-        costs: the cost on the grid.
-        slope: at a point that was `pinned`, the cost's slope over its least values on the grid.
-            Where the cost is not finite, this is ±∞ and falls towards the best grid point.
-        corner: for a `rough` cost, what it is like at `point`.
+        margin: the default grid starts at this multiple of the eigenvalues' harmonic mean.
+        grid: rising values of log a, in place of the default grid.
+        floor: a least log a, if any.
+        most_freedom: if given, the default grid also starts no lower than where tr H is this.
     """
 
-    point: Array
-    nearest: Array
-    stationary: Array
-    costs: Array
-    slope: Array | None = None
-    corner: Corner | None = None
+    margin: Any = LOWEST
+    grid: Any = None
+    floor: Any = None
+    most_freedom: Any = None
+
+    def of(self, spectrum: Spectrum, count: int = GRID_POINTS) -> Grid:
+        return self.points(spectrum.values, spectrum.counts, count)
+
+    def points(self, values: Values, counts: Values, count: int = GRID_POINTS) -> Grid:
+        """The grid of `count` points for eigenvalues that each count as far as `counts` say."""
+        if self.grid is not None:
+            return self.grid if self.floor is None else jnp.maximum(self.grid, self.floor)
+        counts, total = jnp.where(values > 0, counts, 0), values.sum()
+        harmonic = counts.sum() / (counts / jnp.where(counts > 0, values, 1)).sum()
+        resolved = epsilon(values) ** (2 if is_single(values) else 1) * _RESOLVED * total
+        low = jnp.log(jnp.maximum(jnp.asarray(self.margin, values.dtype) * harmonic, resolved))
+        low = low if self.floor is None else jnp.maximum(low, self.floor)
+        if self.most_freedom is not None:
+            low = jnp.maximum(low, loading_that_leaves(values, self.most_freedom))
+        high = jnp.maximum(jnp.log(_HIGHEST * total), low + 1)
+        return low + (high - low) * np.linspace(0, 1, count, dtype=values.dtype)
 
 
-def minimise(
-    cost: Function,
-    grid: Array,
-    *,
-    refine: bool,
-    dense: bool,
-    lanes: int,
-    rough: bool = False,
-    near: Array | None = None,
-    pinned: Array | None = None,
+def best_loading(
+    cost: Cost, beam: Beam, bounds: Range | None = None, refine: bool = True
 ) -> Minimum:
-    """The global minimum over a rising `grid`, of which `lanes` points are evaluated at once.
+    """The log a within `bounds` that minimises `cost`, with its implicit derivative."""
+    bounds = bounds or Range()
+    least = search(cost, beam, bounds.of(beam.spectrum), refine, dense=bounds.grid is None)
+    solve = None if cost.own else _over_curvature
+    return least._replace(
+        point=root_of(optimality, solve, least.point, (cost, beam, bounds, least))
+    )
 
-    `dense` promises that the grid's points are at most about 1.5 apart, which allows a faster
-    refinement. Of a `rough` cost nothing is assumed: it may have kinks, or be infinite in places.
 
-    Given a finite `near`, the local minimum closest to it is taken instead. Given a `pinned` that
-    is not NaN, that point itself is taken, or without refinement the grid's closest. Both are
-    traced values, so that a loop can change over to them with the cost compiled only once.
+def search(cost: Cost, beam: Beam, grid: Grid, refine: bool, dense: bool, **how: Any) -> Minimum:
+    """`minimise` the frozen cost over a `grid` of log a, which is `dense` if it is the default."""
+    (cost, grid), beam = lax.stop_gradient((cost, grid)), beam.frozen()
+
+    def at(log_loading: Scalar) -> Scalar:
+        return cost(beam, jnp.exp(log_loading))
+
+    # Every row may take N numbers at each point, unless the cost reads the plain forms.
+    numbers = len(beam.spectrum.left) * (len(beam.look) if cost.own or beam.data.kept.soft else 1)
+    costs_on = on_grids(_prepared(at, grid[0]) if cost.own else at, numbers)
+    return minimise(costs_on, grid, refine, cost.rough or not dense, **how)
+
+
+def on_grids(function: Function, numbers: int) -> Function:
+    """`function` under `vmap`, in pieces if its `numbers` at each point would take much memory."""
+    lanes = max(1, _GRID_NUMBERS // numbers)
+    return lambda x: (
+        jax.vmap(function)(x) if lanes >= len(x) else lax.map(function, x, batch_size=lanes)
+    )
+
+
+def _prepared(function: Function, example: Scalar) -> Function:
+    """`function`, with all that does not depend on its argument done now.
+
+    A search asks for several grids in turn, and each would repeat a user's decomposition. This is
+    partial evaluation, and no derivative: `linearize` computes at once whatever needs no tangent,
+    so the rule below hands the function its argument as a tangent.
     """
-
-    def on(points: Array) -> Array:
-        whole = lanes >= len(points)
-        return jax.vmap(cost)(points) if whole else lax.map(cost, points, batch_size=lanes)
-
-    costs = on(grid)
-    ranked = jnp.where(jnp.isfinite(costs), costs, jnp.inf)
-    best = index = jnp.argmin(ranked)
-    if near is not None:
-        padded = jnp.pad(ranked, 1, constant_values=jnp.inf)
-        dips = (ranked <= padded[:-2]) & (ranked <= padded[2:]) & jnp.isfinite(ranked)
-        closest = jnp.argmin(jnp.where(dips, abs(grid - near), jnp.inf))
-        index = jnp.where(jnp.isfinite(near), closest, index)
-    is_pinned = jnp.array(False) if pinned is None else ~jnp.isnan(pinned)
-    if pinned is not None:
-        pinned = jnp.clip(pinned, grid[0], grid[-1])
-        closest = jnp.argmin(jnp.where(jnp.isfinite(ranked) | refine, abs(grid - pinned), jnp.inf))
-        index = jnp.where(is_pinned, closest, index)
-    low, point, high = grid[_around(index, len(grid))]
-    stationary, rate_there, corner = jnp.array(False), jnp.zeros_like(point), None
-
-    if refine:
-        start = point if pinned is None else jnp.where(is_pinned, pinned, point)
-        rate, first, last = slope(cost), low, high
-        if rough:
-            interpolant, start, corner = zoomed(on, low, high, start, ranked[index], is_pinned)
-            rate, first, last = interpolant.slope(), interpolant.low, interpolant.high
-        elif dense:
-            rate = Interpolant.of(on, low, high, nodes_for(low)).slope()
-        # A bracket of no width stops the root's search at its first value, the slope at `start`.
-        first, last = jnp.where(is_pinned, start, first), jnp.where(is_pinned, start, last)
-        root, rate_there = _newton(rate, first, last, start)
-        point = jnp.where(jnp.isfinite(root) & ~is_pinned, root, start)
-        stationary = ((root > low) & (root < high)) | (is_pinned & (point > low) & (point < high))
-        if corner is not None:
-            point = jnp.where(corner.wall, start, point)
-            stationary |= corner.wall
-            rate_there = jnp.where(corner.wall, 0, rate_there)
-
-    point = jnp.where(jnp.isfinite(ranked[best]), point, jnp.nan)
-    if pinned is None:
-        return Minimum(point, index, stationary, costs, None, corner)
-    least = ranked[_around(best, len(grid))]
-    size = abs(least).max(where=jnp.isfinite(least), initial=jnp.finfo(least.dtype).tiny)
-    uphill = jnp.where(point > grid[best], jnp.inf, -jnp.inf)
-    relative = jnp.where(jnp.isfinite(rate_there), rate_there / size, uphill)
-    return Minimum(point, index, stationary, costs, relative, corner)
+    split = jax.custom_jvp(lambda x: x)
+    split.defjvp(lambda primals, tangents: (primals[0], function(tangents[0])))
+    return jax.linearize(split, example)[1]
 
 
-def _around(index: Array, count: int) -> Array:
-    return jnp.clip(index + jnp.arange(-1, 2), 0, count - 1)
+def curve(cost: Cost, beam: Beam, least: Minimum) -> Curve:
+    """What a search saw, in the caller's terms."""
+    costs = least.costs if cost.own else beam.in_data_units(least.costs)
+    return lax.stop_gradient(Curve(jax.nn.sigmoid(least.grid + beam.factorisation.unit), costs))
 
 
-def _vertex(x: Array, y: Array) -> Array:
-    """The lowest point of the parabola through three points, or the middle one if there is none."""
-    before, after = (x[1] - x[0]) * (y[2] - y[1]), (x[2] - x[1]) * (y[0] - y[1])
-    vertex = x[1] + 0.5 * ((x[2] - x[1]) * after - (x[1] - x[0]) * before) / (before + after)
-    return jnp.where((vertex > x[0]) & (vertex < x[2]), vertex, x[1])
+def _slope(cost: Cost, beam: Beam) -> Function:
+    return slope(lambda log_loading: cost(beam, jnp.exp(log_loading)))
 
 
-def find_root(function: Function, low: Array, high: Array, start: Array) -> Array:
-    """Where `function` rises through zero in [low, high]: Newton's method, guarded by bisection.
-
-    It is NaN if `function` is.
-    """
-    return _newton(function, low, high, start)[0]
-
-
-def _newton(function: Function, low: Array, high: Array, start: Array) -> tuple[Array, Array]:
-    """The root, and the last value that `function` gave."""
-    tolerance = _SINGLE_TOLERANCE if is_single(start) else _DOUBLE_TOLERANCE
-
-    def step(state: tuple) -> tuple:
-        x, _, low, high, steps, _ = state
-        value, rate = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
-        newton = x - value / rate
-        trusted = (rate > 0) & (newton >= low) & (newton <= high)
-        following = jnp.where(trusted, newton, (low + high) / 2)
-        following = jnp.where(jnp.isnan(value), value, following)
-        # A Newton step of length d leaves an error near d².
-        error = jnp.where(trusted, (following - x) ** 2, high - low)
-        return following, value, low, high, steps + 1, (error > tolerance) & ~jnp.isnan(value)
-
-    # The second entry only holds the value's place. It and the flag come from `start`, since XLA
-    # would copy a constant afresh at each step of an enclosing loop.
-    first = (start, start, low, high, jnp.array(0), ~jnp.isnan(start))
-    first = in_every_lane(first, start > 0)
-    return lax.while_loop(lambda state: state[5] & (state[4] < _ROOT_STEPS), step, first)[:2]
+def optimality(log_loading: Scalar, args: tuple[Cost, Beam, Range, Minimum]) -> Scalar:
+    """Zero at the chosen log a: the cost's slope, or the distance to its grid point."""
+    cost, beam, bounds, least = args
+    anchor = bounds.of(beam.spectrum._replace(values=eigenpairs(beam.spectrum)[0]))[least.nearest]
+    rate = _slope(cost, beam)(log_loading)
+    if cost.own:  # At a kink the costs on its two sides are equal. At a wall, ρ stays as it is.
+        sides = jnp.exp(log_loading + least.kink * jnp.array([-1, 1], rate.dtype))
+        below, above = jax.vmap(partial(cost, beam))(sides)
+        rate = jnp.where(least.kink > 0, above - below, rate)
+        rate = jnp.where(least.wall, log_loading + beam.factorisation.unit, rate)
+    return jnp.where(least.stationary, rate, log_loading - anchor)
 
 
-def minimise_along(
-    cost: Callable[[Array, State], tuple[Array, State]], grid: Array, state: State, refinements: int
-) -> tuple[Array, State]:
-    """The minimiser of a costly function with no slope, whose `state` warm-starts the next point.
+def _over_curvature(log_loading: Scalar, args: tuple, change: Scalar) -> Scalar:
+    """Divide by the slope of `optimality`, whose value the frozen beam gives quickly."""
+    cost, beam, _, least = args
+    curvature = beam.value(lambda beam, cost, x: slope(_slope(cost, beam))(x), cost, log_loading)
+    return change / jnp.where(least.stationary & (curvature != 0), curvature, 1)
 
-    It walks the rising grid, then adds points by successive parabolas around the best so far.
-    The state that the best point left is returned too.
-    """
-    total = len(grid) + refinements
 
-    def proposal(points: Array, costs: Array) -> Array:
-        best = jnp.argmin(costs)
-        gaps = points - points[best]
-        below, above = jnp.where(gaps < 0, -gaps, jnp.inf), jnp.where(gaps > 0, gaps, jnp.inf)
-        around = jnp.stack([jnp.argmin(below), best, jnp.argmin(above)])
-        inside = jnp.isfinite(below.min() + above.min())
-        return jnp.where(inside, _vertex(points[around], costs[around]), points[best])
+def loading_for_freedom(values: Values, wanted: Scalar, spare: Scalar) -> Scalar:
+    """The log a at which tr H and rank − tr H are in the ratio `wanted` : `spare`."""
 
-    def visit(index: Array, carry: tuple[Array, Array, State, State]) -> tuple:
-        points, costs, last, best = carry
-        walking = index < len(grid)
-        point = jnp.where(walking, grid[jnp.minimum(index, len(grid) - 1)], proposal(points, costs))
-        value, last = cost(point, select(walking, last, best))
-        value = jnp.where(jnp.isfinite(value), value, jnp.inf)
-        best = select(value < costs.min(), last, best)
-        return points.at[index].set(point), costs.at[index].set(value), last, best
+    def excess(log_loading: Array) -> Array:
+        used, left = freedom(values, jnp.exp(log_loading))
+        return jnp.log(left / used) - jnp.log(spare / wanted)
 
-    empty = jnp.full(total, jnp.nan, grid.dtype), jnp.full(total, jnp.inf, grid.dtype)
-    points, costs, _, best = lax.fori_loop(0, total, visit, (*empty, state, state))
-    return jnp.where(jnp.isfinite(costs.min()), points[jnp.argmin(costs)], jnp.nan), best
+    middle = jnp.log(values.sum() / (values > 0).sum(dtype=values.dtype))
+    return find_root(excess, middle - _BELOW, middle + _ABOVE, middle + jnp.log(spare / wanted))
+
+
+def loading_that_leaves(values: Values, wanted: Scalar) -> Scalar:
+    """The log a at which tr H is `wanted`, differentiably."""
+    frozen, goal = lax.stop_gradient((values, wanted))
+    root = loading_for_freedom(frozen, goal, (frozen > 0).sum(dtype=goal.dtype) - goal)
+    return root_of(
+        lambda x, args: freedom(args[0], jnp.exp(x))[0] - args[1], None, root, (values, wanted)
+    )
+
+
+def log_odds_of(rho: ArrayLike, like: Array) -> Array:
+    """logit ρ in the precision of `like`. The ends 0 and 1 move just inside."""
+    rho = jnp.asarray(rho, like.real.dtype)
+    return logit(
+        rho + jnp.where(rho == 0, epsilon(rho) ** 2, -epsilon(rho) * (rho == 1)).astype(rho.dtype)
+    )
+
+
+def grid_log_odds(rho: ArrayLike | None, like: Array) -> Array | None:
+    """A caller's grid of ρ as rising log odds."""
+    if rho is None:
+        return None
+    if (points := log_odds_of(rho, like)).ndim != 1 or points.size == 0:
+        raise ValueError(f"grid must be a vector of at least one ρ, not of shape {points.shape}")
+    return jnp.sort(points)
+
+
+def scalar_rho(rho: ArrayLike, like: Array) -> Array:
+    rho = jnp.asarray(rho, like.real.dtype)
+    if rho.ndim:
+        raise ValueError(f"rho must be a scalar, not of shape {rho.shape}; use jax.vmap for many")
+    return rho

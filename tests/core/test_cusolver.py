@@ -73,7 +73,7 @@ def test_wrong_eigenvectors_fail_their_trial_and_no_other(fault, monkeypatch):
     right = losses()
     monkeypatch.setattr(linalg, "cuda_eigh", faulty)
     checked = linalg.serial_on_cpu(linalg._checked_eigh.__wrapped__)
-    monkeypatch.setattr("jaxshrink.core.spectrum.eigh", checked)
+    monkeypatch.setattr("jaxshrink.core.linalg.eigh", checked)
     got = losses()
     failed = got.status.values != 0
     assert 0.2 < failed.mean() < 0.8 and np.isnan(got.loss.values[failed]).all()

@@ -10,9 +10,9 @@ from numpy.testing import assert_allclose
 
 import jaxshrink as js
 from jaxshrink.core import manifold as fits
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.rows.snapshots import admit
 from jaxshrink.estimators.learned.candidates import propose
-from jaxshrink.estimators.s2cm import Sample
 
 N, ROWS = 10, 30
 ANGLES = np.arange(-89.25, 90, 1.5)
@@ -108,7 +108,7 @@ def test_the_inputs_of_the_manifold_model_are_those_that_it_was_trained_on():
 
     @jax.jit
     def candidates(y, mask):
-        return propose(Sample.of(*admit(y, mask, LOOK)), fits.unit_atoms(MANIFOLD))[0]
+        return propose(Beam.of(*admit(y, mask, LOOK)), fits.unit_atoms(MANIFOLD))[0]
 
     for place, (count, gain_error) in enumerate([(6, 0.0), (20, 0.1)]):
         found = candidates(*ref.hidden(scene(3, count, gain_error)[0], ROWS))

@@ -12,8 +12,8 @@ from reference import ROWS, hidden
 
 import jaxshrink as js
 from jaxshrink.core.rows.folds import equal_parts, folds, membership, starts_and_ends
+from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.rows.weights import Weights
 
 base = js.baselines
 Y, S, TARGET = ref.problem(ROWS)
@@ -59,11 +59,11 @@ def test_the_other_functions_equal_their_definitions():
 
 def cut(data, runs):
     """The rows that each run tests and trains on, as the criteria take them."""
-    if data.weights is None:
+    if not data.kept.soft:
         place = jnp.arange(len(data.rows)) // runs.length
         tested = place[None, :] == jnp.arange(runs.number)[:, None]
         return tested, ~tested
-    positions = data.weights.positions(runs.copies)
+    positions = data.kept.positions(runs.copies)
     start, end = starts_and_ends(runs.edges(positions), len(positions))
     return membership(positions[None, :], start[:, None], end[:, None])
 
@@ -77,10 +77,10 @@ def cuts(data):
 @pytest.mark.parametrize("count", [3, 7, 10])
 def test_folds_share_out_every_row_and_never_train_on_what_they_test(count):
     keep = hidden(Y[:count])[1]
-    for tested, trained in cuts(Snapshots(Y, Weights(np.roll(MILD, count)))):
+    for tested, trained in cuts(Snapshots(Y, Kept(np.roll(MILD, count)))):
         assert_allclose(tested.sum(0), 1)
         assert abs(tested * trained).max() < 1e-12
-    soft, hard = cuts(Snapshots(Y, Weights(keep * 1.0))), cuts(Snapshots(Y, np.int32(count)))
+    soft, hard = cuts(Snapshots(Y, Kept(keep * 1.0))), cuts(Snapshots(Y, np.int32(count)))
     for weighted, plain in zip(jax.tree.leaves(soft), jax.tree.leaves(hard), strict=True):
         rows = np.repeat(keep, weighted.shape[1] // ROWS)
         assert_allclose(weighted[:, rows], plain[:, : rows.sum()], atol=1e-12)

@@ -7,11 +7,11 @@ import reference as ref
 from numpy.testing import assert_allclose
 
 import jaxshrink as js
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.rows.folds import equal_folds
 from jaxshrink.core.rows.snapshots import admit
 from jaxshrink.estimators.diagnosis import diagnose
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
 
 # Correlated or spiky snapshots can have a large mean by chance.
 pytestmark = pytest.mark.filterwarnings("ignore:.*DC offset")
@@ -117,7 +117,7 @@ def test_held_out_powers_equal_refitting():
     @jax.jit
     def powers():
         quarters = equal_folds(data, (4,), False)
-        return Eigen.of(Sample.of(data, look)).run_powers(quarters, jax.numpy.array([0.25]))
+        return Eigen.of(Beam.of(data, look)).run_powers(quarters, jax.numpy.array([0.25]))
 
     literal = ref.cv_cost(y, s, 0.2, ref.scaled_identity(y), 3)
     unit = np.mean(abs(y) ** 2) / max(abs(s.real).max(), abs(s.imag).max()) ** 2

@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxshrink.core.arrays.plain import norms
 from jaxshrink.core.linalg import abs2, peak, rescale, scaled
-from jaxshrink.core.rows.weights import Weights
+from jaxshrink.core.rows.kept import Kept
 from jaxshrink.plumbing.notices import warn
 
 # Amplitudes, as shares of the median channel's:
@@ -101,7 +101,7 @@ def live_channels(rows: Array, steering: Array, mask: Array | None, idle: bool) 
     rows = jnp.where(weights[:, None] > 0, rows, 0)
     live = (rows != 0).any(0)
     if idle:
-        rows, counted = rescale(rows, peak(rows)), Weights(weights * rows.any(1))
+        rows, counted = rescale(rows, peak(rows)), Kept(weights * rows.any(1))
         shares = counted.shares[:, None]
         varying = rows - scaled(rows, shares).sum(0, keepdims=True)
         levels = jnp.sqrt((shares * abs2(varying)).sum(0))

@@ -4,15 +4,15 @@ The rows lie end to end, each as long as its weight. A cut is a list of edges al
 `membership` says which rows each fold between two edges tests and trains on.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.linalg import scaled
+from jaxshrink.core.rows.kept import Kept, between_integers, smooth_step
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.rows.weights import between_integers, smooth_step
 
 Block = int | tuple[int, ...] | None
 
@@ -47,7 +47,7 @@ def folds(
         )
 
     def runs(length: int) -> Runs:
-        paired = data.weights is not None and data.weights.paired and length % 2 == 0
+        paired = data.kept.paired and length % 2 == 0
         return Runs(copies * length, -(-size // length), 2 if paired else copies)
 
     return data.mirrored() if persymmetric else data, tuple(map(runs, lengths))
@@ -66,7 +66,7 @@ class Fold(NamedTuple):
     tested: Array
     scales: Array
     length: Array
-    kept: Any
+    kept: Kept
 
     def training(self, rows: Array) -> Array:
         return scaled(rows, self.scales[:, None])
@@ -79,12 +79,10 @@ def equal_folds(given: Snapshots, parts: tuple[int, ...], persymmetric: bool) ->
     copies = 1 + persymmetric
 
     def fold(tested: Array, trained: Array) -> Fold:
-        if given.weights is None:  # The rows that are held out become zeros, and stay in the count.
-            share, kept = (trained * given.kept.mask).sum() / given.length, given.kept
-            length = given.length * share
-        else:
-            share, kept = (given.weights.shares * trained**2).sum(), given.weights.times(trained**2)
-            length = kept.count
+        share = (given.kept.values * trained**2).sum() / given.length
+        # Under booleans, the rows that are held out become zeros, and stay in the count.
+        kept = given.kept.times(trained**2) if given.kept.soft else given.kept
+        length = kept.count if kept.soft else given.length * share
         tested, scales = (jnp.repeat(x, copies) for x in (tested, trained / jnp.sqrt(share)))
         return Fold(tested, scales, copies * length, kept.mirrored() if persymmetric else kept)
 

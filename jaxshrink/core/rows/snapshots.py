@@ -1,16 +1,22 @@
-"""Snapshots whose number is data, not shape, so that one program serves many sizes."""
+"""The snapshots as estimators take them: checked, in one precision, and with what counts of them.
 
+Their number is data, not shape, so that one program serves many sizes.
+"""
+
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshrink.core.linalg import peak, rescale
-from jaxshrink.core.rows.kept import FirstRows, Kept
-from jaxshrink.core.rows.weights import Weights, cleared
-from jaxshrink.core.shapes import Count
+from jaxshrink.core.linalg import epsilon, gram, peak, rescale
+from jaxshrink.core.rows.kept import Kept
+
+# A row of weight 0 that is over ε^-this times the others could show, and is cleared: the weights'
+# floor times the square of this ratio is ε², the least eigenvalue that a decomposition resolves.
+_LOUDEST_EXPONENT = 0.75
 
 
 class _SnapshotFields(NamedTuple):
@@ -20,13 +26,11 @@ class _SnapshotFields(NamedTuple):
 
 
 class Snapshots(_SnapshotFields):
-    """The kept snapshots in their order, followed by rows of zeros.
-
-    Every estimator takes one of these in place of an array, which is how batches are padded.
+    """Every estimator takes one of these in place of an array, which is how batches are padded.
 
     Attributes:
         rows: (L, N), never scaled by any weights.
-        kept: which rows count. It may be given as the number of `FirstRows`, or as None for all.
+        kept: which rows count. It may be given as the number of the first ones, or as None for all.
         channels: (N,) which columns count, or None for all. The others are zero here and in the
             steering vector, and a target has nothing but its diagonal there.
     """
@@ -35,20 +39,16 @@ class Snapshots(_SnapshotFields):
 
     def __new__(cls, rows: Any, kept: Any = None, channels: Any = None) -> "Snapshots":
         if not isinstance(kept, Kept):  # Rows of a wrong shape get their error from `admit`.
-            kept = FirstRows(np.shape(rows)[-2] if np.ndim(rows) > 1 else 0, kept)
+            kept = Kept.first(np.shape(rows)[-2] if np.ndim(rows) > 1 else 0, kept)
         return super().__new__(cls, rows, kept, channels)
 
     @property
-    def weights(self) -> Weights | None:
-        return self.kept.weights
-
-    @property
-    def length(self) -> Count:
+    def length(self) -> Array:
         """The L of the formulas."""
         return self.kept.count
 
     @property
-    def sensors(self) -> Count:
+    def sensors(self) -> Any:
         """The N of the formulas."""
         return self.rows.shape[1] if self.channels is None else self.channels.sum(dtype=jnp.int32)
 
@@ -59,31 +59,23 @@ class Snapshots(_SnapshotFields):
 
     def heard(self) -> "Snapshots":
         """Without the rows of zeros, which are padding or silence, and no snapshots."""
-        kept, live = self.kept, self.rows.any(1)
-        if isinstance(kept, Weights):
-            live |= ~(live & (kept.mask > 0)).any()  # If all is silent, the estimator reports it.
-            return self._replace(kept=kept.times(live))
-        number = kept.count - (kept.mask & ~live).sum(dtype=jnp.int32)
-        rows = jnp.zeros_like(self.rows).at[places_of(live)].set(self.rows, unique_indices=True)
-        return Snapshots(
-            rows,
-            FirstRows(kept.size, number, kept.unlikely or not kept.may_be_padded),
-            self.channels,
-        )
+        live = self.rows.any(1)
+        if self.kept.soft:  # If all is silent, the estimator reports it.
+            live |= ~(live & (self.kept.mask > 0)).any()
+        return self._replace(kept=self.kept.times(live))
 
     def near_one(self) -> tuple[Array, Array]:
         """The weighted rows yᴴ, over a frozen scale that brings them near 1, and that scale."""
         scale = peak(self.kept.scale(self.rows))
         return self.kept.scale(rescale(self.rows.conj(), scale)), scale
 
+    def covariance(self) -> Array:
+        """The sample covariance S = Σ mₗyₗyₗᴴ/Σ mₗ."""
+        rows, scale = self.near_one()
+        return gram(rows) * (scale / self.length * scale)
+
 
 Data = ArrayLike | Snapshots
-
-
-def places_of(live: Array) -> Array:
-    """(L,) where each row goes if the `live` ones come first, in their order."""
-    before = jnp.cumsum(live, dtype=jnp.int32)
-    return jnp.where(live, before - 1, before[-1] + jnp.arange(len(live), dtype=jnp.int32) - before)
 
 
 def promote(*arrays: ArrayLike | None) -> list[Any]:
@@ -118,19 +110,13 @@ def admit(
     steering: ArrayLike | None = None,
     **square: ArrayLike | None,
 ) -> tuple[Any, ...]:
-    """A caller's arrays, checked and in one precision: `Snapshots`, steering, then the matrices.
-
-    Rows of zeros are left out here. `Snapshots` that say which rows count have lost them already.
-    """
+    """A caller's arrays, checked and in one precision: `Snapshots`, steering, then the matrices."""
     data = snapshots if isinstance(snapshots, Snapshots) else Snapshots(snapshots)
     rows, steering, *matrices = promote(data.rows, steering, *square.values())
     check_shapes(rows, steering, **dict(zip(square, matrices, strict=True)))
     data = data._replace(rows=rows)
-    if mask is not None:
-        data = _masked(data, jnp.asarray(mask)).heard()
-    elif data.weights is None and not data.kept.may_be_padded:
-        data = data.heard()
-    return _tall(data), steering, *matrices
+    data = data if mask is None else _masked(data, jnp.asarray(mask))
+    return _tall(data.heard()), steering, *matrices
 
 
 def admit_geometry(
@@ -181,22 +167,27 @@ def check_mask(rows: Any, mask: Any) -> None:
 
 
 def _masked(data: Snapshots, mask: Array) -> Snapshots:
-    rows = data.rows
-    check_mask(rows, mask)
-    if mask.dtype != bool:
-        return Snapshots(*cleared(rows, mask.astype(rows.real.dtype)), data.channels)
+    """The rows without the rubbish under the mask. A bad mask of reals makes them all NaN."""
+    check_mask(rows := data.rows, mask)
     # A select, unlike a product, keeps a NaN under the mask out of values and derivatives alike.
-    return Snapshots(jnp.where(mask[:, None], rows, 0), len(rows), data.channels)
+    if mask.dtype == bool:
+        return Snapshots(jnp.where(mask[:, None], rows, 0), Kept(mask), data.channels)
+    mask, sizes = mask.astype(rows.real.dtype), abs(lax.stop_gradient(rows)).max(1)
+    sound = ((mask >= 0) & (mask <= 1)).all() & (mask > 0).any()
+    loudest = jnp.where(mask > 0, sizes, 0).max() * epsilon(mask) ** -_LOUDEST_EXPONENT
+    harmless = (mask > 0) | (jnp.isfinite(sizes) & (sizes <= loudest))
+    rows = jnp.where(sound, jnp.where(harmless[:, None], rows, 0), jnp.nan)
+    return Snapshots(rows, Kept(jnp.where(sound, mask, 1)), data.channels)
 
 
 def _tall(data: Snapshots) -> Snapshots:
-    """Weighted rows padded to at least N, so that their spectrum has all N eigenvectors.
+    """Rows with soft weights padded to at least N, so that their spectrum has all N eigenvectors.
 
     A row of weight 0 may lie outside the span of the others, and its derivative needs that part.
     """
-    missing, weights = data.rows.shape[1] - len(data.rows), data.weights
-    if weights is None or missing <= 0:
+    missing, kept = data.rows.shape[1] - len(data.rows), data.kept
+    if not kept.soft or missing <= 0:
         return data
-    missing += weights.paired and missing % 2
-    rows, mask = jnp.pad(data.rows, ((0, missing), (0, 0))), jnp.pad(weights.mask, (0, missing))
-    return data._replace(rows=rows, kept=Weights(mask, weights.paired))
+    missing += kept.paired and missing % 2
+    rows, mask = jnp.pad(data.rows, ((0, missing), (0, 0))), jnp.pad(kept.mask, (0, missing))
+    return data._replace(rows=rows, kept=replace(kept, mask=mask))

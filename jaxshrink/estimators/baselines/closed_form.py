@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, gram, peak, rescale
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.loading import inside_unit_interval
+from jaxshrink.tuning.search import log_odds_of
 
 
 class _Moments(NamedTuple):
@@ -43,7 +42,7 @@ def _shrink(
     """The S²CM beamformer at ρ = part/whole, clipped to [0, 1]."""
     full = whole <= part
     rho = jnp.where(full, 1, jnp.maximum(part, 0) / jnp.where(full, 1, whole))
-    return Sample.of(data, steering, target).estimate(logit(inside_unit_interval(rho)))
+    return Beam.of(data, steering, target).estimate(log_odds_of(rho, rho))
 
 
 @pure
@@ -176,6 +175,6 @@ def fixed_loading(
     >>> round(float(js.baselines.fixed_loading(snapshots, steering, loading=0.25).rho), 6)
     0.2
     """
-    sample = Sample.of(*admit(snapshots, mask, steering, target=target))
-    loading = jnp.asarray(loading, sample.unit.dtype)
-    return sample.estimate(jnp.log(jnp.where(loading == 0, jnp.finfo(loading).eps ** 2, loading)))
+    beam = Beam.of(*admit(snapshots, mask, steering, target=target))
+    loading = jnp.asarray(loading, beam.factorisation.unit.dtype)
+    return beam.estimate(jnp.log(jnp.where(loading == 0, jnp.finfo(loading).eps ** 2, loading)))

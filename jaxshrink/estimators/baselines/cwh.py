@@ -3,24 +3,20 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.sparse.linalg import gmres
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.derivatives import root_of
+from jaxshrink.core.factorisation import Factorisation, weighted
 from jaxshrink.core.linalg import abs2, adjoint, gram, is_single, mm, whitener
-from jaxshrink.core.problem import Frame, unit_rows
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.types import Estimate, finite_status
-from jaxshrink.tuning import tyler
-from jaxshrink.tuning.coupled import DOUBLE_TOLERANCE, SINGLE_TOLERANCE
-from jaxshrink.tuning.fixed_point import Step, iterate
-from jaxshrink.tuning.implicit import root_of
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits, Step, iterate
+from jaxshrink.tuning.retuning import TOLERANCES
 
-_Args = tuple[Snapshots, Array, Array]  # Unit rows, ρ, and 1 for each channel that counts.
-_RESTARTS = 20  # Of GMRES in the derivative: a round figure that only bounds the work.
+_Args = tuple[Snapshots, Array, Array]  # Snapshots of length √N, ρ, and 1 for each live channel.
 
 
 @partial(pure, static_argnames="max_steps")
@@ -29,7 +25,7 @@ def cwh(
     steering: ArrayLike,
     *,
     tol: float | None = None,
-    max_steps: int = tyler.MAX_STEPS,
+    max_steps: int = MAX_STEPS,
     mask: ArrayLike | None = None,
 ) -> Estimate:
     """Chen, Wiesel and Hero's estimator (2011): the STE's step, brought to a trace of N each time.
@@ -50,11 +46,10 @@ def cwh(
     20.0
     """
     data, look = admit(snapshots, mask, steering)
-    frame = Frame.of(None, data.rows)
-    rows, _ = unit_rows(data.rows, frame)
-    real, unit = rows.real.dtype, data._replace(rows=rows)
-    count, sensors = tyler.Quotas.of(unit).length, jnp.asarray(data.sensors, real)
-    spread = abs2(gram(unit.kept.scale(rows))).sum() * (sensors / count) ** 2
+    beam = Factorisation.of_directions(data).steered(look)
+    rows, real = beam.spectrum.rows, data.rows.real.dtype
+    count, sensors = jnp.asarray(data.length, real), jnp.asarray(data.sensors, real)
+    spread = abs2(gram(rows)).sum()
     pairs = sensors * (sensors - count)
     if jnp.iscomplexobj(rows):
         part = sensors**2 - spread / sensors
@@ -64,42 +59,29 @@ def cwh(
         whole = pairs - 2 * count + (count + 1 + 2 * (count - 1) / sensors) * spread
     rho = jnp.where(whole <= part, 1, part / jnp.where(whole <= part, 1, whole))
     channels = jnp.ones(len(look), real) if data.channels is None else data.channels.astype(real)
-    problem = unit, rho, channels
-    tolerance = (SINGLE_TOLERANCE if is_single(rows) else DOUBLE_TOLERANCE) if tol is None else tol
+    problem = beam.data, rho, channels
+    tolerance = TOLERANCES[is_single(rows)] if tol is None else tol
 
     def evaluate(point: Array, *_: Any) -> Step:
         move = _move(point, lax.stop_gradient(problem))
         return Step(move, abs(move).max(), abs(move).max() <= tolerance)
 
     start = jnp.zeros(len(rows), real)
-    point, _, steps, residual, status = iterate(
-        evaluate, start, None, max_steps=max_steps, accelerate=True
-    )
-    covariance = _covariance(root_of(_move, _undo, point, problem), problem)
+    point, _, steps, residual, status = iterate(evaluate, start, None, Limits(tol, max_steps))
+    covariance = _covariance(root_of(_move, None, point, problem), problem)
     root = whitener(covariance)
-    weights = frame.weights(mm(root, mm(adjoint(root), frame.steering(look))), look)
+    weights = beam.unwhitened(mm(root, mm(adjoint(root), beam.look)))
     return Estimate(weights, covariance, rho, steps, residual, finite_status(weights, status))
 
 
 def _covariance(log_weights: Array, problem: _Args) -> Array:
-    unit, rho, channels = problem
-    rows = tyler.weighted(unit.kept.scale(unit.rows), log_weights)
-    scatter = gram(rows) / tyler.Quotas.of(unit).length
-    mixed = (1 - rho) * channels.sum() * scatter + rho * jnp.eye(len(scatter), dtype=rho.dtype)
+    data, rho, channels = problem
+    scatter = gram(weighted(data.kept.scale(data.rows.conj()), log_weights)) / data.length
+    mixed = (1 - rho) * scatter + rho * jnp.eye(len(scatter), dtype=rho.dtype)
     return mixed * (channels.sum() / (jnp.diagonal(mixed).real * channels).sum())
 
 
 def _move(log_weights: Array, problem: _Args) -> Array:
-    distances = abs2(mm(problem[0].rows, whitener(_covariance(log_weights, problem)))).sum(1)
-    return -jnp.log(jnp.where(tyler.live_rows(problem[0].rows), distances, 1)) - log_weights
-
-
-def _undo(log_weights: Array, problem: _Args, change: Array) -> Array:
-    """Invert the Jacobian of `_move` in the log weights."""
-    jacobian = jax.linearize(lambda point: _move(point, problem), log_weights)[1]
-
-    def solve(matrix: Any, vector: Array) -> Array:
-        tolerance = (SINGLE_TOLERANCE if is_single(vector) else DOUBLE_TOLERANCE) / 10
-        return gmres(matrix, vector, tol=tolerance, maxiter=_RESTARTS)[0]
-
-    return lax.custom_linear_solve(jacobian, change, solve, transpose_solve=solve)
+    rows, root = problem[0].rows.conj(), whitener(_covariance(log_weights, problem))
+    distances = abs2(mm(rows, root)).sum(1) / problem[2].sum()
+    return -jnp.log(jnp.where(rows.any(1), distances, 1)) - log_weights

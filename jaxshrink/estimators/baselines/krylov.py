@@ -9,8 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, epsilon, is_single, mm, rescale
-from jaxshrink.core.problem import Frame, covariance_for_weights, sample_covariance, sample_rows
+from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.folds import equal_parts, folds
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate, direct_estimate, finite_status
@@ -40,9 +41,9 @@ def krylov(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     True
     """
     data, look = admit(snapshots, mask, steering)
-    data, frame = folds(data)[0], Frame.of(None, data.rows)
-    rows, _ = sample_rows(data, frame)
-    start = frame.steering(look).astype(jnp.result_type(rows, look))
+    beam = Beam.of(folds(data)[0], look)
+    rows = beam.spectrum.rows
+    start = beam.look.astype(jnp.result_type(rows, look))
     start = rescale(start, jnp.sqrt(abs2(start).sum()))
     tested, trained = equal_parts(data, _FOLDS)
     tested = jnp.concatenate([tested, jnp.zeros_like(tested[:1])])  # The last leaves nothing out.
@@ -52,9 +53,9 @@ def krylov(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     costs = lax.stop_gradient(powers.sum(0))
     best = jnp.argmax(costs <= costs.min() * (1 + epsilon(costs) ** 0.5))  # The fewest, in a tie.
 
-    weights, steps = frame.weights(paths[-1, best], look), best.astype(jnp.int32) + 1
+    weights, steps = beam.unwhitened(paths[-1, best]), best.astype(jnp.int32) + 1
     weights = jnp.where(data.length > 1, weights, jnp.nan)
-    sample = sample_covariance(data)
+    sample = data.covariance()
     light = epsilon(costs) ** 0.5 * jnp.trace(sample).real / data.sensors
     covariance = covariance_for_weights(
         sample + light * jnp.eye(len(look), dtype=light.dtype), weights, look

@@ -3,21 +3,23 @@
 Each takes snapshots (L, N), steering (N,) and a `mask` (L,), and returns the S²CM's `Estimate`.
 """
 
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.derivatives import root_of, slope
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.implicit import root_of, slope
-from jaxshrink.tuning.loading import GRID_POINTS, Range
-from jaxshrink.tuning.search import find_root, minimise
+from jaxshrink.tuning.minimum import find_root, minimise, nearest_dip
+from jaxshrink.tuning.search import Range
 
 # Of the eigenvalues' harmonic mean. It stands for none, and is set by hand below the usual grid.
 _ALMOST_NO_LOADING = 1e-6
@@ -53,24 +55,17 @@ def gull_mackay(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None 
     >>> bool(js.baselines.gull_mackay(snapshots, steering).rho < 0.01)
     True
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
-    return eigen.sample.estimate(evidence_log_loading(eigen))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
+    return eigen.beam.estimate(evidence_log_loading(eigen))
 
 
 def evidence_log_loading(eigen: Eigen, caution: float = 0.0) -> Array:
     """The log of Gull and MacKay's loading, with a prior of the white noise gain to this power."""
     real = eigen.values.dtype
     args = eigen.at(jnp.ones((), real)), eigen.snapshots, jnp.asarray(caution, real)
-    grid = Range().points(eigen.values, counts=eigen.counts)
-    frozen, points = lax.stop_gradient((args, grid))
-    best = minimise(
-        lambda x: _cost(x, frozen),
-        points,
-        refine=True,
-        dense=True,
-        lanes=GRID_POINTS,
-        near=points[0],
-    )
+    frozen, points = lax.stop_gradient((args, grid := eigen.grid))
+    costs_on = jax.vmap(lambda x: _cost(x, frozen))
+    best = minimise(costs_on, points, pick=partial(nearest_dip, points, points[0]))
     inside = root_of(_stationary, None, best.point, args)
     at_an_end = best.point + grid[best.nearest] - points[best.nearest]
     return jnp.where(best.stationary, inside, at_an_end)
@@ -108,14 +103,14 @@ def robust_capon(
     >>> bool(js.baselines.robust_capon(snapshots, steering).rho < 0.01)
     True
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     args = eigen.values, eigen.shares, jnp.asarray(uncertainty, eigen.values.dtype)
     frozen = lax.stop_gradient(args)
-    ends = Range(_ALMOST_NO_LOADING).points(eigen.values, 2, eigen.counts)
+    ends = Range(_ALMOST_NO_LOADING).points(eigen.values, eigen.counts, 2)
     low, high = lax.stop_gradient(ends)
     # With L < N the null space alone may be further than ε from s, and then no loading is needed.
     binds = (_distance(low, frozen) < 0) & (_distance(high, frozen) > 0)
     point = find_root(lambda x: _distance(x, frozen), low, high, (low + high) / 2)
     at_an_end = jnp.where(_distance(low, frozen) < 0, ends[1], ends[0])
     inside = root_of(_distance, None, point, args)
-    return eigen.sample.estimate(jnp.where(binds, inside, at_an_end))
+    return eigen.beam.estimate(jnp.where(binds, inside, at_an_end))

@@ -5,13 +5,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, scaled, solve_positive
-from jaxshrink.core.problem import distortionless
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.modes import Coordinates, with_weights
-from jaxshrink.estimators.s2cm import Sample
 
 STEPS = 20
 LOADING = 1e-6  # α over the mean eigenvalue: enough to make L < N solvable, and no more.
@@ -37,7 +37,7 @@ def mldr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None)
     >>> int(js.baselines.mldr(snapshots, steering).status)
     0
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     modes = Coordinates.of(eigen)
     # Whitened by S + αI, the steps are well conditioned in single precision too.
     scales = lax.rsqrt(modes.values + LOADING)
@@ -51,5 +51,5 @@ def mldr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None)
         return distortionless(solve_positive(covariance, look), look)
 
     found = lax.fori_loop(0, STEPS, step, distortionless(look, look))
-    weights = distortionless(mm(modes.basis, scaled(found, scales)), eigen.sample.steering)
-    return with_weights(eigen.estimate(eigen.values + LOADING), weights, eigen.sample.steering)
+    weights = distortionless(mm(modes.basis, scaled(found, scales)), eigen.beam.steering)
+    return with_weights(eigen.estimate(eigen.values + LOADING), weights, eigen.beam.steering)

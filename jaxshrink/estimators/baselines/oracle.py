@@ -5,15 +5,14 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import true_factor, true_steering
+from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import peak, rescale
-from jaxshrink.core.problem import Frame
 from jaxshrink.core.rows.snapshots import Snapshots, admit, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.baselines.ste_path import best_on_path
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.estimators.ste import TylerProblem
-from jaxshrink.tuning.criteria import inverse_sinr, true_loss
+from jaxshrink.estimators.s2cm import tuned
+from jaxshrink.tuning.costs import inverse_sinr, true_loss
 
 
 def _admit(trial: Trial, mask: ArrayLike | None) -> tuple[Snapshots, Trial]:
@@ -22,10 +21,10 @@ def _admit(trial: Trial, mask: ArrayLike | None) -> tuple[Snapshots, Trial]:
     return data._replace(rows=trial.snapshots), trial
 
 
-def _truth(trial: Trial, frame: Frame) -> tuple[Array, Array]:
+def _truth(trial: Trial, own: Factorisation) -> tuple[Array, Array]:
     """The true covariance's factor and the true steering vector, whitened."""
     factor = true_factor(trial)
-    return frame.rows(rescale(factor, peak(factor))), frame.steering(true_steering(trial))
+    return own.whiten(rescale(factor, peak(factor))), own.steered(true_steering(trial)).look
 
 
 @pure
@@ -43,8 +42,8 @@ def s2cm_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     0
     """
     data, trial = _admit(trial, mask)
-    sample = Sample.of(data, trial.steering, trial.target)
-    return sample.tune(true_loss(*_truth(trial, sample.frame)))
+    own = Factorisation.of(data, trial.target)
+    return tuned(true_loss(*_truth(trial, own)), own.steered(trial.steering))
 
 
 @pure
@@ -62,6 +61,6 @@ def ste_oracle(trial: Trial, *, mask: ArrayLike | None = None) -> Estimate:
     0
     """
     data, trial = _admit(trial, mask)
-    problem = TylerProblem.of(data, trial.target)
-    truth = lax.stop_gradient(_truth(trial, problem.frame))
-    return best_on_path(problem, trial.steering, lambda one: inverse_sinr(*truth, one.weights))
+    base = Factorisation.of_directions(data, trial.target)
+    truth = lax.stop_gradient(_truth(trial, base))
+    return best_on_path(base, trial.steering, lambda one: inverse_sinr(*truth, one.weights))

@@ -9,16 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.derivatives import root_of
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, peak, rescale, scaled
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.problem import aligned, distortionless
+from jaxshrink.core.mvdr import aligned, distortionless
 from jaxshrink.core.rows.snapshots import Data, admit_geometry
-from jaxshrink.core.spectrum import decompose, tracked
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.implicit import root_of
-from jaxshrink.tuning.search import find_root
+from jaxshrink.tuning.minimum import find_root
 
 # Both are shares of the noise level: the best on average of 5 × 3 values, on the leaderboard's
 # scenes and five more with L < N.
@@ -68,7 +69,7 @@ def gu_leshem(
     0
     """
     data, look, responses, inside = admit_geometry(snapshots, mask, steering, manifold, sector)
-    eigen, atoms = Eigen.of(Sample.of(data, look)), unit_atoms(responses)
+    eigen, atoms = Eigen.of(Beam.of(data, look)), unit_atoms(responses)
     noise, present = eigen.noise_level(), atoms.any(1)
     singular = jnp.where(eigen.counts[-1] < 1, eigen.counts[-1], 1)  # Weights allow a fraction.
     extra, floor = (noise * jnp.asarray(share, noise.dtype) for share in (loading, floor))
@@ -78,7 +79,7 @@ def gu_leshem(
     integral = partial(_integral, eigen, loaded, points)
     rows = jax.vmap(integral)(_stretches(atoms), shares.astype(noise.dtype)).reshape(-1, len(look))
     rows = jnp.concatenate([rows, jnp.sqrt(floor) * jnp.eye(len(look), dtype=rows.dtype)])
-    values, vectors = tracked(rows, decompose(rows))
+    values, vectors = eigenpairs(decompose(rows))
     values, coordinates = jnp.maximum(values, floor), mm(rescale(look, peak(look)), vectors.conj())
 
     refined = None
@@ -90,7 +91,7 @@ def gu_leshem(
         coordinates *= _filter(point, args[0])
         look = refined = aligned(mm(vectors, coordinates), look)
     weights = distortionless(mm(vectors, rescale(coordinates, values)), look)
-    covariance = gram(rows) * eigen.sample.amplitude**2
+    covariance = gram(rows) * eigen.beam.factorisation.amplitude**2
     return direct_estimate(weights, covariance, jnp.ones_like(floor), steering=refined)
 
 

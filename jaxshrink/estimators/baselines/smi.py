@@ -6,12 +6,11 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon
-from jaxshrink.core.problem import sample_covariance
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
 
 
 @partial(pure, static_argnames="pseudo_inverse")
@@ -40,10 +39,10 @@ def smi(
     0.0
     """
     data, look = admit(snapshots, mask, steering)
-    eigen = Eigen.of(Sample.of(data, look))
+    eigen = Eigen.of(Beam.of(data, look))
     nonzero = eigen.values > 0
     inverses = nonzero / jnp.where(nonzero, eigen.values, 1)
     # The root keeps the null space's round-off small, if s has no part there.
     null = 0 if pseudo_inverse else inverses.max() / epsilon(inverses) ** 0.5
     weights = eigen.weights(inverses.at[-1].set(null))
-    return direct_estimate(weights, sample_covariance(data), jnp.zeros((), eigen.values.dtype))
+    return direct_estimate(weights, data.covariance(), jnp.zeros((), eigen.values.dtype))

@@ -9,12 +9,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon, mm
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import NOISE_FLOOR_EXPONENT, Eigen
 from jaxshrink.estimators.modes import dominant_modes, with_weights
-from jaxshrink.estimators.s2cm import Sample
 
 _BANDWIDTH_EXPONENT = 0.35  # Of the kernel in QIS, as Ledoit and Wolf set it.
 
@@ -37,7 +37,7 @@ def qis(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     >>> bool(js.baselines.qis(snapshots, steering).rho < 0.01)
     True
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     live, sensors, nullity = eigen.values > 0, eigen.counts.sum(), eigen.counts[-1]
     counts = jnp.where(live, eigen.counts, 0)
     rank = sensors - nullity
@@ -87,7 +87,7 @@ def dmr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None) 
     >>> bool(js.baselines.dmr(snapshots, steering).rho < 0.01)
     True
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     return _flattened(eigen, _dominant(eigen)[1])
 
 
@@ -110,11 +110,11 @@ def eigenspace(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None =
     >>> int(js.baselines.eigenspace(snapshots, steering).status)
     0
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     relative, dominant, _ = _dominant(eigen)
     inverses = jnp.where(dominant, 1 / jnp.where(dominant, relative, 1), 0)
     weights = eigen.weights(jnp.where(mm(eigen.shares, inverses) > 0, inverses, 1))
-    return with_weights(_flattened(eigen, dominant), weights, eigen.sample.steering)
+    return with_weights(_flattened(eigen, dominant), weights, eigen.beam.steering)
 
 
 @pure
@@ -136,7 +136,7 @@ def spiked(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     >>> int(js.baselines.spiked(snapshots, steering).status)
     0
     """
-    eigen = Eigen.of(Sample.of(*admit(snapshots, mask, steering)))
+    eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     relative, dominant, ratio = _dominant(eigen)
     excess = jnp.where(dominant, relative - 1 - ratio, 3 * ratio**0.5)  # Any filler past the edge.
     spikes = excess * (1 + jnp.sqrt(jnp.maximum(1 - 4 * ratio / excess**2, epsilon(excess)))) / 2
@@ -147,4 +147,4 @@ def spiked(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
     psi = ratio * (shares / spikes).sum() / outside
     inverses = (psi * (1 + ratio / spikes) + 1 - ratio) / (1 + spikes)  # 1 + h.
     base, weights = _flattened(eigen, dominant), eigen.weights(jnp.where(dominant, inverses, 1))
-    return with_weights(base, weights, eigen.sample.steering)
+    return with_weights(base, weights, eigen.beam.steering)

@@ -4,8 +4,7 @@ Their ρ comes from a search without slopes, so derivatives hold it fixed.
 """
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,19 +13,22 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Factorisation, weighted
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale
 from jaxshrink.core.loaded import ae_cost
 from jaxshrink.core.rows.folds import folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
-from jaxshrink.core.spectrum import decompose, split_steering
+from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.spectrum import freedom
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.ste import TylerProblem
-from jaxshrink.tuning import loading, tyler
-from jaxshrink.tuning.coupled import MARGIN, lowest_log_odds
-from jaxshrink.tuning.fixed_point import Step, iterate
-from jaxshrink.tuning.loading import Range, Ridge
-from jaxshrink.tuning.search import minimise_along
+from jaxshrink.estimators.ste import plugged_in
+from jaxshrink.tuning.fixed_point import Limits, Step, iterate
+from jaxshrink.tuning.minimum import select
+from jaxshrink.tuning.retuning import MARGIN, lowest_log_odds, solve
+from jaxshrink.tuning.search import Range, grid_log_odds
+from jaxshrink.tuning.tyler import Leverages, Tyler, balanced
+from jaxshrink.tuning.weights import importance, residual
 
+State = TypeVar("State")
 # Set by hand: half the usual grid, since each point costs a fixed point, and then a few parabolas.
 _POINTS, _REFINEMENTS = 16, 5
 # For comparing candidates, each started from the last. The winner is solved in full afterwards.
@@ -42,52 +44,89 @@ class PathPoint(NamedTuple):
 
 
 def best_on_path(
-    problem: TylerProblem, steering: Array, cost: Callable[[PathPoint], Array]
+    base: Factorisation, steering: Array, cost: Callable[[PathPoint], Array]
 ) -> Estimate:
     """The STE whose `PathPoint` has the least `cost`.
 
     The path is walked in the loading, not in ρ: where the interference has low rank, the loading
     crosses several decades while ρ moves by a few hundredths.
     """
-    data, whitened = lax.stop_gradient((problem.data, problem.frame.steering(steering)))
-    rows, quotas, sensors = data.rows, tyler.Quotas.of(data), data.sensors
-    spectrum = decompose(rows, data.kept)
-    coordinates, rest = split_steering(spectrum, whitened)
+    frozen = lax.stop_gradient(base.steered(steering))
+    spectrum, look, sensors = frozen.spectrum, frozen.look, base.data.sensors
+    (coordinates, rest), (rows, _, values, right, kept) = spectrum.split(look), spectrum
 
     def visit(log_loading: Array, last: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         """The cost at a loading, with logit ρ and the log weights that start the next one."""
-        balance = tyler.Balance.of(spectrum, log_loading)
+        hat = balanced(spectrum, loading := jnp.exp(log_loading))
 
-        def evaluate(log_weights: Array, _aux: tuple, _steps: Array) -> Step:
-            basis, root = balance.hat(log_weights)
-            leverage = abs2(basis).sum(1)
-            move = tyler.equalising_move(basis, leverage, quotas)
-            _, residual = tyler.papers_update(leverage, leverage.sum(), quotas)
-            return Step(move, residual, residual <= _PATH_TOLERANCE, (leverage.sum(), root))
+        def evaluate(x: Array, _aux: tuple, _steps: Array) -> Step:
+            basis, root = hat(x)
+            now = Leverages(abs2(basis).sum(1), kept)
+            error = residual(now.papers_update(used := now.values.sum()), kept)
+            return Step(
+                now.equalising_move(basis, now.lone_moves()),
+                error,
+                error <= _PATH_TOLERANCE,
+                (used, root),
+            )
 
-        blank = jnp.zeros_like(log_loading), jnp.zeros((len(coordinates),) * 2, rows.dtype)
-        solution = iterate(
-            evaluate,
-            last[1],
-            blank,
-            max_steps=_PATH_STEPS,
-            accelerate=True,
-            importance=quotas.importance,
+        blank = jnp.zeros_like(log_loading), jnp.zeros((len(values),) * 2, rows.dtype)
+        x, (used, root), *_ = iterate(
+            evaluate, last[1], blank, Limits(max_steps=_PATH_STEPS), importance(kept)
         )
-        freedom, root = solution.aux
-        root *= jnp.sqrt(balance.penalty)[:, None]  # Now root·rootᴴ is a times the inverse.
-        direction = mm(spectrum.right, mm(root, mm(adjoint(root), coordinates))) + rest
-        weights = rescale(direction, mm(whitened.conj(), direction).real)
-        value = cost(PathPoint(weights, tyler.weighted(rows, solution.point), freedom))
-        unused = sensors - spectrum.rank + (abs2(root).sum(1) * (spectrum.values > 0)).sum()
-        return lax.stop_gradient(value), (jnp.log(unused / freedom), jnp.nan_to_num(solution.point))
+        root *= jnp.sqrt(loading / (values + loading))[:, None]  # Now root·rootᴴ is a times R⁻¹.
+        direction = mm(right, mm(root, mm(adjoint(root), coordinates))) + rest
+        weights = rescale(direction, mm(look.conj(), direction).real)
+        value = cost(PathPoint(weights, weighted(rows, x), used))
+        unused = sensors - spectrum.rank + (abs2(root).sum(1) * (values > 0)).sum()
+        return lax.stop_gradient(value), (jnp.log(unused / used), jnp.nan_to_num(x))
 
     grid = Range(MARGIN).of(spectrum, _POINTS)
-    start = grid[0], jnp.zeros(len(rows), grid.dtype)
-    _, (log_odds, _) = minimise_along(visit, grid, start, _REFINEMENTS)
-    if data.weights is not None:  # A candidate within its tolerance may lie just past the bound.
-        log_odds = jnp.maximum(log_odds, lowest_log_odds(spectrum, data, MARGIN / 2))
-    return problem.estimate(steering, log_odds, problem.solve(log_odds, tyler.Limits()))
+    _, (log_odds, _) = _minimise_along(
+        visit, grid, (grid[0], jnp.zeros(len(rows), grid.dtype)), _REFINEMENTS
+    )
+    if kept.soft:  # A candidate within its tolerance may lie just past the bound.
+        log_odds = jnp.maximum(log_odds, lowest_log_odds(spectrum, sensors, MARGIN / 2))
+    return solve(Tyler(base), log_odds, Limits()).estimate(steering)
+
+
+def _vertex(x: Array, y: Array) -> Array:
+    """The lowest point of the parabola through three points, or the middle one if there is none."""
+    before, after = (x[1] - x[0]) * (y[2] - y[1]), (x[2] - x[1]) * (y[0] - y[1])
+    vertex = x[1] + 0.5 * ((x[2] - x[1]) * after - (x[1] - x[0]) * before) / (before + after)
+    return jnp.where((vertex > x[0]) & (vertex < x[2]), vertex, x[1])
+
+
+def _minimise_along(
+    cost: Callable[[Array, State], tuple[Array, State]], grid: Array, state: State, refinements: int
+) -> tuple[Array, State]:
+    """The minimiser of a costly function with no slope, whose `state` warm-starts the next point.
+
+    It walks the rising grid, then adds points by successive parabolas around the best so far.
+    The state that the best point left is returned too.
+    """
+    total = len(grid) + refinements
+
+    def proposal(points: Array, costs: Array) -> Array:
+        best = jnp.argmin(costs)
+        gaps = points - points[best]
+        below, above = jnp.where(gaps < 0, -gaps, jnp.inf), jnp.where(gaps > 0, gaps, jnp.inf)
+        around = jnp.stack([jnp.argmin(below), best, jnp.argmin(above)])
+        inside = jnp.isfinite(below.min() + above.min())
+        return jnp.where(inside, _vertex(points[around], costs[around]), points[best])
+
+    def visit(index: Array, carry: tuple[Array, Array, State, State]) -> tuple:
+        points, costs, last, best = carry
+        walking = index < len(grid)
+        point = jnp.where(walking, grid[jnp.minimum(index, len(grid) - 1)], proposal(points, costs))
+        value, last = cost(point, select(walking, last, best))
+        value = jnp.where(jnp.isfinite(value), value, jnp.inf)
+        best = select(value < costs.min(), last, best)
+        return points.at[index].set(point), costs.at[index].set(value), last, best
+
+    empty = jnp.full(total, jnp.nan, grid.dtype), jnp.full(total, jnp.inf, grid.dtype)
+    points, costs, _, best = lax.fori_loop(0, total, visit, (*empty, state, state))
+    return jnp.where(jnp.isfinite(costs.min()), points[jnp.argmin(costs)], jnp.nan), best
 
 
 @pure
@@ -116,20 +155,18 @@ def ste_rmt(
     0
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
-    if data.weights is not None:  # Its tr C would grow without limit, and so would its estimate.
+    if data.kept.soft:  # Its tr C would grow without limit, and so would its estimate.
         raise ValueError(
             "ste_rmt cannot weight snapshots, since its formula is for equal weights; give a mask "
             "of booleans, or use ste_ae"
         )
-    problem = TylerProblem.of(data, matrix)
-    count = tyler.Quotas.of(problem.data).length
 
     def inverse_sinr(candidate: PathPoint) -> Array:
         # The formula above, upside down and free of its cancellation: 1 − c + cρ is 1 − tr H/L.
         power = abs2(mm(candidate.rows, candidate.weights)).sum() / abs2(candidate.rows).sum()
-        return ae_cost(power, 1 - candidate.freedom / count)
+        return ae_cost(power, 1 - candidate.freedom / data.length)
 
-    return best_on_path(problem, look, inverse_sinr)
+    return best_on_path(Factorisation.of_directions(data, matrix), look, inverse_sinr)
 
 
 @pure
@@ -161,32 +198,32 @@ def ste_loocv(
     0
     """
     data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
-    problem = TylerProblem.of(folds(data)[0], matrix)
-    frozen, held_out, whitened = lax.stop_gradient(
-        (problem, problem.plug_in_rows(prior), problem.frame.steering(look))
+    base = Factorisation.of_directions(folds(data)[0], matrix)
+    given, held_out = lax.stop_gradient(
+        ((data, matrix, look), plugged_in(base, prior).spectrum.rows)
     )
+    (data, matrix, fixed), order = given, data.kept.order()
 
-    def without(index: Array | int) -> Snapshots:
-        others = frozen.data._replace(rows=frozen.rows.at[index].set(0))
-        return others if others.weights is None else others.heard()
+    def without(index: Array) -> Factorisation:
+        return Factorisation.of_directions(
+            data._replace(rows=data.rows.at[index].set(0)).heard(), matrix
+        )
 
     def fold(log_odds: Array, index: Array) -> Array:
-        others = frozen._replace(data=without(index))
-        solution = others.solve(log_odds, tyler.Limits())
-        ridge = Ridge(tyler.weighted(others.rows, solution.point), solution.aux, whitened)
-        return abs2(mm(held_out[index], ridge.fast()(jnp.exp(log_odds)).weights))
+        others = solve(Tyler(without(index)), log_odds, Limits()).factorisation
+        weights = others.steered(fixed).weights(jnp.exp(log_odds - others.unit))
+        return abs2(mm(held_out[index], weights))
 
     def cost(log_odds: Array, _: None) -> tuple[Array, None]:
-        total = jnp.zeros_like(log_odds)
-        rows = data.length if data.weights is None else len(data.rows)
-        return lax.fori_loop(0, rows, lambda i, sum: sum + fold(log_odds, i), total), None
+        count, total = data.kept.is_data.sum(), jnp.zeros_like(log_odds)
+        return lax.fori_loop(0, count, lambda i, sum: sum + fold(log_odds, order[i]), total), None
 
-    points = loading.grid_log_odds(grid, look)
+    points = grid_log_odds(grid, look)
     if points is None:
-        fewer = without(data.kept.mask.argmax())
-        spectrum = decompose(fewer.rows, fewer.kept)
-        loadings = Range(MARGIN).of(spectrum, _POINTS)
-        used, _ = jax.vmap(partial(loading.freedom, spectrum.values))(loadings)
+        spectrum = without(data.kept.mask.argmax()).spectrum
+        used, _ = jax.vmap(freedom, (None, 0))(
+            spectrum.values, jnp.exp(Range(MARGIN).of(spectrum, _POINTS))
+        )
         points = -logit(used / data.sensors)
-    log_odds, _ = minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
-    return problem.estimate(look, log_odds, problem.solve(log_odds, tyler.Limits()))
+    log_odds, _ = _minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
+    return solve(Tyler(base), log_odds, Limits()).estimate(look)

@@ -21,6 +21,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import true_steering
+from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.linalg import (
     abs2,
     adjoint,
@@ -36,8 +37,7 @@ from jaxshrink.core.linalg import (
 from jaxshrink.core.rows.snapshots import check_shapes, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import pick
-from jaxshrink.tuning.implicit import root_of
-from jaxshrink.tuning.search import find_root
+from jaxshrink.tuning.minimum import find_root
 
 STATISTICS = {
     "amf": lambda threshold, snapshots: (0 * threshold, threshold),

@@ -4,7 +4,7 @@ As a sidelobe canceller, the loaded beamformer is the ridge regression of the lo
 output on the channels that block s. With a Gaussian prior on its coefficients, the training rows A
 give each α an evidence. Here R = AᴴA + αI, and ‖s‖ = 1.
 
-Values come from the spectrum, and derivatives from the smooth route of `core/resolvent.py`.
+Values come from the spectrum, and derivatives from `core/smooth.py`.
 """
 
 from collections.abc import Callable
@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, epsilon, is_single, mm, scaled
 from jaxshrink.core.loaded import LoadedSpectrum, neg_log_evidence
-from jaxshrink.core.resolvent import Resolvent, Solved
-from jaxshrink.core.spectrum import Spectrum, split_steering, tracked
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import Forms, Spectrum
 from jaxshrink.estimators.averaging import average
-from jaxshrink.tuning.implicit import computed_as
-from jaxshrink.tuning.loading import Range, Ridge
+from jaxshrink.tuning.search import Range
 
 LOADINGS = 24  # In the paper's scene they lie under 1 apart in log α.
 # The grid's ends, as multiples of the eigenvalues' harmonic mean and of their sum. Rows without
@@ -52,10 +52,12 @@ class LoadingGrid(NamedTuple):
     floor: Array
 
     @classmethod
-    def of(cls, rows: Array, spectrum: Spectrum, sensors: Array) -> "LoadingGrid":
-        values = eigenvalues(rows, spectrum)
-        noisy = spectrum.rank >= jnp.minimum(spectrum.length, sensors)
-        low = Range(jnp.where(noisy, _LOWEST, _LOWEST_WITHOUT_NOISE)).points(values, 1)
+    def of(cls, spectrum: Spectrum, sensors: Array) -> "LoadingGrid":
+        values = eigenpairs(spectrum)[0]
+        noisy = spectrum.rank >= jnp.minimum(spectrum.kept.count, sensors)
+        low = Range(jnp.where(noisy, _LOWEST, _LOWEST_WITHOUT_NOISE)).points(
+            values, spectrum.counts, 1
+        )
         high = jnp.log(_HIGHEST * values.sum())
         loadings = jnp.exp(low + (high - low) * jnp.linspace(0, 1, LOADINGS, dtype=values.dtype))
         determinants = jax.vmap(lambda alpha: LoadedSpectrum(values, alpha).log_determinant)
@@ -82,90 +84,65 @@ class Posterior(NamedTuple):
     weights: Array
 
     @classmethod
-    def of(cls, ridge: Ridge, grid: LoadingGrid) -> "Posterior":
-        sums = _sums_by_spectrum(*lax.stop_gradient((ridge, grid.loadings)))
-        gains, residuals, spares, inflations = computed_as(_sums, sums, (ridge, grid.loadings))
-        count, residuals = count_of(ridge.spectrum), residuals + grid.floor
+    def of(cls, beam: Beam, grid: LoadingGrid) -> "Posterior":
+        gains, residuals, spares, inflations = beam.value(_sums, grid.loadings)
+        count, residuals = count_of(beam.spectrum), residuals + grid.floor
         cost = neg_log_evidence(residuals, grid.loadings * gains, grid.log_determinants, count)
         log_odds = grid.thrift * jnp.log(spares) + grid.log_reach - count * cost
-        given = ridge, grid.loadings, log_odds
-        weights = computed_as(_weights, _weights_by_spectrum(*lax.stop_gradient(given)), given)
-        return cls(log_odds, residuals, inflations, weights)
+        return cls(log_odds, residuals, inflations, beam.value(_weights, grid.loadings, log_odds))
 
 
 def count_of(spectrum: Spectrum) -> Array:
     """L, as a real number."""
-    return jnp.asarray(spectrum.length, spectrum.values.dtype)
+    return jnp.asarray(spectrum.kept.count, spectrum.values.dtype)
 
 
 def mean_over_rows(spectrum: Spectrum, values: Array) -> Array:
     """The mean of `values` (L,) over the rows that count."""
-    return jnp.where(spectrum.is_kept, values, 0).sum() / count_of(spectrum)
+    return jnp.where(spectrum.kept.is_data, values, 0).sum() / count_of(spectrum)
 
 
-def eigenvalues(rows: Array, spectrum: Spectrum) -> Array:
-    """Those of AᴴA, with their derivatives."""
-    return tracked(rows, spectrum)[0]
-
-
-def at_loading(formula: Callable[[Solved], Array], ridge: Ridge, loading: Array) -> Array:
+def at_loading(formula: Callable[[Forms], Array], beam: Beam, loading: Array) -> Array:
     """A `formula` of R⁻¹ at one loading, differentiably."""
-    value = formula(ridge.fast()(lax.stop_gradient(loading)))
-    return computed_as(lambda given: formula(given[0].smooth()(given[1])), value, (ridge, loading))
+    return beam.value(lambda beam, loading: formula(beam.forms(loading)), loading)
 
 
-def blocked_slack(solved: Solved) -> Array:
+def blocked_slack(forms: Forms) -> Array:
     """(L,) 1 − diag(H), for the hat matrix H of the blocked channels alone."""
-    return solved.slack + abs2(solved.outputs) / solved.gain
+    return forms.slack + abs2(forms.outputs) / forms.gain
 
 
-def _slack_sums(at: Resolvent, spectrum: Spectrum, loading: Array) -> tuple[Array, Array]:
-    """L − tr H for the blocked channels, and the inflation."""
-    solved = at(loading)
-    spare = solved.spare + solved.power / solved.gain
-    return spare, mean_over_rows(spectrum, 1 / blocked_slack(solved))
+def _sums(beam: Beam, loadings: Array) -> Array:
+    """(4, K) sᴴR⁻¹s, the residual ‖Aw‖² + α‖w − s‖², the blocked L − tr H, and the inflation."""
+
+    def at(loading: Array) -> Array:
+        forms = beam.forms(loading)
+        if beam.spectrum.rows is None:
+            residual = _modes(beam, loading).residual
+        else:
+            residual = (
+                forms.power / forms.gain / forms.gain
+                + loading * abs2(forms.weights - beam.look).sum()
+            )
+        inflation = mean_over_rows(beam.spectrum, 1 / blocked_slack(forms))
+        return jnp.stack([forms.gain, residual, forms.spare + forms.power / forms.gain, inflation])
+
+    return jax.vmap(at, out_axes=1)(loadings)
 
 
-def _sums(given: tuple[Ridge, Array]) -> Array:
-    """(4, K) at each loading the gain sᴴR⁻¹s, the residual ‖Aw‖² + α‖w − s‖², and `_slack_sums`."""
-    ridge, loadings = given
-    at = ridge.smooth()
-
-    def one(loading: Array) -> Array:
-        solved = at(loading)
-        power = solved.power / solved.gain / solved.gain
-        residual = power + loading * abs2(solved.weights - ridge.steering).sum()
-        return jnp.stack([solved.gain, residual, *_slack_sums(at, ridge.spectrum, loading)])
-
-    return jax.vmap(one, out_axes=1)(loadings)
+def _weights(beam: Beam, loadings: Array, log_odds: Array) -> Array:
+    if beam.spectrum.rows is not None:
+        return average(jax.vmap(lambda loading: beam.forms(loading).weights)(loadings), log_odds)
+    factors = average(jax.vmap(lambda loading: _modes(beam, loading).factors)(loadings), log_odds)
+    coordinates, rest = beam.spectrum.split(beam.look)
+    return mm(beam.spectrum.right, scaled(coordinates, factors[:-1])) + scaled(rest, factors[-1])
 
 
-def _weights(given: tuple[Ridge, Array, Array]) -> Array:
-    ridge, loadings, log_odds = given
-    return average(jax.vmap(lambda loading: ridge.smooth()(loading).weights)(loadings), log_odds)
+def _modes(beam: Beam, loading: Array) -> LoadedSpectrum:
+    """The frozen spectrum at one loading, which then needs no vector of N complex weights.
 
-
-# The same two from the spectrum, where no loading needs a vector of N complex weights.
-
-
-def _modes(ridge: Ridge, loading: Array) -> LoadedSpectrum:
-    """The spectrum at one loading. Its last mode is the part of s that no row reaches."""
-    coordinates, rest = split_steering(ridge.spectrum, ridge.steering)
+    Its last mode is the part of s that no row reaches.
+    """
+    coordinates, rest = beam.spectrum.split(beam.look)
     shares = jnp.append(abs2(coordinates), abs2(rest).sum())
-    return LoadedSpectrum(jnp.pad(ridge.spectrum.values, (0, 1)), loading, shares)
-
-
-def _sums_by_spectrum(ridge: Ridge, loadings: Array) -> Array:
-    at = ridge.fast()
-
-    def one(loading: Array) -> Array:
-        modes = _modes(ridge, loading)
-        return jnp.stack([modes.gain, modes.residual, *_slack_sums(at, ridge.spectrum, loading)])
-
-    return jax.vmap(one, out_axes=1)(loadings)
-
-
-def _weights_by_spectrum(ridge: Ridge, loadings: Array, log_odds: Array) -> Array:
-    factors = average(jax.vmap(lambda loading: _modes(ridge, loading).factors)(loadings), log_odds)
-    coordinates, rest = split_steering(ridge.spectrum, ridge.steering)
-    return mm(ridge.spectrum.right, scaled(coordinates, factors[:-1])) + scaled(rest, factors[-1])
+    return LoadedSpectrum(jnp.pad(beam.spectrum.values, (0, 1)), loading, shares)

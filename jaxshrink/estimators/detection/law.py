@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import log_softmax, logsumexp, softplus
 
-from jaxshrink.tuning.search import find_root
+from jaxshrink.tuning.minimum import find_root
 
 
 def mixture(log_odds: Array, log_scales: Array, freedom: Array) -> Array:

@@ -13,13 +13,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, peak, rescale
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, promote
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.estimators.detection.evidence import LoadingGrid, Posterior, count_of
 from jaxshrink.estimators.detection.law import log_tail, mixture, rescaled
 from jaxshrink.estimators.detection.texture import Gauge, calibrate, even_out, measuring_loadings
-from jaxshrink.tuning.loading import Ridge
 
 
 class Detector(NamedTuple):
@@ -58,16 +58,14 @@ class TrainingSet(NamedTuple):
     """Training snapshots, decomposed once for every steering vector.
 
     Attributes:
-        rows: (L, N) the snapshots yᴴ, brought near 1, and then zeros for those that do not count.
-        spectrum: that of `rows`.
+        spectrum: that of the snapshots yᴴ, brought near 1. Those that do not count are zeros.
         grid: the loadings to weigh.
         channels: (N,) which channels count.
         usable: () whether the snapshots can give a p-value.
-        log_units: the log of the power that `rows` lost: () for all, or with heavy tails (L,).
+        log_units: the log of the power that its rows lost: () for all, or with heavy tails (L,).
         measuring: (2,) the loadings at which textures are measured, or None without heavy tails.
     """
 
-    rows: Array
     spectrum: Spectrum
     grid: LoadingGrid
     channels: Array
@@ -95,24 +93,24 @@ class TrainingSet(NamedTuple):
             rows, unit = data.near_one()
             log_units = 2 * jnp.log(unit)
         spectrum = decompose(rows, data.kept)
-        grid = LoadingGrid.of(rows, spectrum, channels.sum(dtype=rows.real.dtype))
-        measuring = measuring_loadings(rows, spectrum) if heavy_tails else None
-        return cls(rows, spectrum, grid, channels, usable, log_units, measuring)
+        grid = LoadingGrid.of(spectrum, channels.sum(dtype=rows.real.dtype))
+        measuring = measuring_loadings(spectrum) if heavy_tails else None
+        return cls(spectrum, grid, channels, usable, log_units, measuring)
 
     def look(self, steering: Array) -> Detector:
         """The detector for one steering vector (N,)."""
         usable = self.usable & jnp.isfinite(steering).all()
-        steering = jnp.where(self.channels, steering, 0).astype(self.rows.dtype)
+        steering = jnp.where(self.channels, steering, 0).astype(self.spectrum.rows.dtype)
         length = peak(steering) * jnp.sqrt(abs2(rescale(steering, peak(steering))).sum())
-        ridge = Ridge(self.rows, self.spectrum, rescale(steering, length))
-        posterior, gauge = Posterior.of(ridge, self.grid), None
+        beam = Beam.of_spectrum(self.spectrum, rescale(steering, length))
+        posterior, gauge = Posterior.of(beam, self.grid), None
         if self.measuring is None:
             log_scales = jnp.log(posterior.residuals * posterior.inflations) + self.log_units
             law = mixture(posterior.log_odds, log_scales, count_of(self.spectrum))
         else:
             sensors = self.channels.sum(dtype=length.dtype)
             gauge, law = calibrate(
-                ridge, self.grid, posterior, self.log_units, self.measuring, sensors
+                beam, self.grid, posterior, self.log_units, self.measuring, sensors
             )
         weights = jnp.where(self.channels, rescale(posterior.weights, length), 0)
         law = rescaled(law, -2 * jnp.log(length))

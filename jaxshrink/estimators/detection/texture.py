@@ -20,11 +20,11 @@ import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
 
+from jaxshrink.core import smooth
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, epsilon, gram, mm, peak, rescale
-from jaxshrink.core.loaded import LoadedSpectrum
-from jaxshrink.core.resolvent import Solved
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.spectrum import Spectrum, decompose
+from jaxshrink.core.spectrum import Forms, Spectrum, decompose
 from jaxshrink.estimators.averaging import average
 from jaxshrink.estimators.detection.evidence import (
     LoadingGrid,
@@ -32,13 +32,11 @@ from jaxshrink.estimators.detection.evidence import (
     at_loading,
     blocked_slack,
     count_of,
-    eigenvalues,
     mean_over_rows,
 )
 from jaxshrink.estimators.detection.law import mixture
-from jaxshrink.tuning.held_out.alone import held_out_power
-from jaxshrink.tuning.implicit import computed_as
-from jaxshrink.tuning.loading import Range, Ridge
+from jaxshrink.tuning.held_out import held_out_power
+from jaxshrink.tuning.search import Range
 
 # These were tuned at Pfa = 10⁻³ on 11 scenes, with N = 4 to 16 and L = N/2 to 4N: Gaussian,
 # and with Gamma textures of shape 0.5 and 2.
@@ -70,7 +68,7 @@ def even_out(data: Snapshots) -> tuple[Array, Array]:
 
     def one_round(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
         spectrum = decompose(state[0], data.kept)
-        sizes = _weak_powers(state[0], spectrum)
+        sizes = _weak_powers(spectrum)
         return divided(*state, sizes / mean_over_rows(spectrum, sizes))
 
     peaks = peak(data.rows, axis=1)
@@ -79,31 +77,33 @@ def even_out(data: Snapshots) -> tuple[Array, Array]:
     return lax.fori_loop(0, _ROUNDS, one_round, start)
 
 
-def measuring_loadings(rows: Array, spectrum: Spectrum) -> Array:
+def measuring_loadings(spectrum: Spectrum) -> Array:
     """(2,) the α that measure the texture and the clutter."""
     used = jnp.asarray(_USED_FREEDOM, spectrum.values.dtype)
-    return jax.vmap(partial(_loading_that_uses, rows, spectrum))(used)
+    return jax.vmap(partial(_loading_that_uses, spectrum))(used)
 
 
-def _loading_that_uses(rows: Array, spectrum: Spectrum, share: Array | float) -> Array:
+def _loading_that_uses(spectrum: Spectrum, share: Array | float) -> Array:
     """The α at which tr H is this share of the rank."""
     lowest = Range(margin=0.0, most_freedom=share * spectrum.rank)
-    return jnp.exp(lowest.points(eigenvalues(rows, spectrum), 1)[0])
+    return jnp.exp(lowest.points(smooth.eigenpairs(spectrum)[0], spectrum.counts, 1)[0])
 
 
-def _weak_powers(rows: Array, spectrum: Spectrum) -> Array:
+def _weak_powers(spectrum: Spectrum) -> Array:
     """(L,) α‖R⁻¹y‖² for each row y, held out of R. That is diag(H − H²)/(1 − diag H)²."""
-    ridge = Ridge(rows, spectrum, rows[0])  # Nothing here reads its steering vector.
-    loading = _loading_that_uses(rows, spectrum, _USED_FREEDOM[0])
 
-    def diagonal(given: tuple[Ridge, Array]) -> Array:
-        basis = given[0].smooth()(given[1]).basis  # Of H or of I − H, which give the same.
-        return (basis.conj() * (basis - mm(basis, gram(basis)))).real.sum(1)
+    def powers(beam: Beam, loading: Array) -> Array:
+        (rows, left, values, *_), slack = beam.spectrum, beam.forms(loading).slack
+        if rows is None:
+            return (
+                mm(abs2(left), values / (values + loading) * (loading / (values + loading)))
+                / slack**2
+            )
+        basis = smooth.basis(beam.spectrum, loading, beam.spectrum.dual)  # I − H gives the same.
+        return (basis.conj() * (basis - mm(basis, gram(basis)))).real.sum(1) / slack**2
 
-    modes = LoadedSpectrum(spectrum.values, lax.stop_gradient(loading))
-    value = mm(abs2(spectrum.left), modes.hat * modes.penalty)
-    slack = at_loading(lambda solved: solved.slack, ridge, loading)
-    return computed_as(diagonal, value, (ridge, loading)) / slack**2
+    beam = Beam.of_spectrum(spectrum, spectrum.rows[0])  # Nothing here reads its look.
+    return beam.value(powers, _loading_that_uses(spectrum, _USED_FREEDOM[0]))
 
 
 class Gauge(NamedTuple):
@@ -116,7 +116,7 @@ class Gauge(NamedTuple):
         log_terms: (4,) the logs of the constant and of the three multiples.
     """
 
-    ridge: Ridge
+    ridge: Beam
     loadings: Array
     beams: Array
     log_terms: Array
@@ -127,9 +127,9 @@ class Gauge(NamedTuple):
         row = rescale(cell, size)
 
         def log_whitened_power(loading: Array, beam: Array) -> Array:
-            blocked = row - self.ridge.steering * (beam.conj() * row).sum()
-            ridge = self.ridge._replace(steering=blocked)
-            power = at_loading(lambda solved: solved.gain, ridge, loading)
+            blocked = row - self.ridge.look * (beam.conj() * row).sum()
+            ridge = self.ridge._replace(look=blocked)
+            power = at_loading(lambda forms: forms.gain, ridge, loading)
             return jnp.log(jnp.where(power == 0, jnp.finfo(power.dtype).tiny, power))
 
         powers = jax.vmap(log_whitened_power)(self.loadings, self.beams) + 2 * jnp.log(size)
@@ -137,7 +137,7 @@ class Gauge(NamedTuple):
 
 
 def calibrate(
-    ridge: Ridge,
+    ridge: Beam,
     grid: LoadingGrid,
     posterior: Posterior,
     log_textures: Array,
@@ -155,18 +155,18 @@ def calibrate(
 
     # Each training row stands in for a cell, held out of the R that judges it.
     loadings = jnp.append(measuring, jnp.exp(average(jnp.log(grid.loadings), posterior.log_odds)))
-    beams = jax.vmap(partial(at_loading, lambda solved: solved.weights, ridge))(loadings)
+    beams = jax.vmap(partial(at_loading, lambda forms: forms.weights, ridge))(loadings)
     whitened, powers = jax.vmap(partial(at_loading, _held_out, ridge), out_axes=1)(loadings)
     leak, outputs = whitened[-1], powers[-1] + grid.floor / count
-    log_steady = jnp.log(count) - logsumexp(-log_textures, where=spectrum.is_kept)
-    steady = jnp.exp(jnp.where(spectrum.is_kept, log_steady - log_textures, 0))
+    log_steady = jnp.log(count) - logsumexp(-log_textures, where=spectrum.kept.is_data)
+    steady = jnp.exp(jnp.where(spectrum.kept.is_data, log_steady - log_textures, 0))
     means = jax.vmap(mean)(whitened[:2])
     parts = jnp.vstack([steady, whitened[:2] / means[:, None]])  # Each has a mean of 1.
 
     def weigh(theta: Array) -> tuple[Array, Array]:
         """The log likelihood of θ with σ² at its best, and the rows' log v about its mean."""
         variances = mm(theta, parts) + leak
-        logs = jnp.log(jnp.where(spectrum.is_kept, variances, 1))
+        logs = jnp.log(jnp.where(spectrum.kept.is_data, variances, 1))
         return -count * (jnp.log(mean(outputs * jnp.exp(-logs))) + mean(logs)), logs - mean(logs)
 
     thetas = jnp.asarray(_THETAS, count.dtype)
@@ -174,7 +174,7 @@ def calibrate(
     log_odds += jnp.asarray(_LOG_PRIOR, count.dtype)
     theta, pattern = average((thetas, patterns), log_odds)
     doubt = mean(average((patterns - pattern[None, :]) ** 2, log_odds))
-    variances = jnp.where(spectrum.is_kept, mm(theta, parts) + leak, 1)
+    variances = jnp.where(spectrum.kept.is_data, mm(theta, parts) + leak, 1)
 
     # The regression took every row's variance for 1 + leak.
     correction = mean(outputs / variances) / mean(outputs / (1 + leak))
@@ -187,10 +187,10 @@ def calibrate(
     return Gauge(ridge, loadings, beams, log_terms), law
 
 
-def _held_out(solved: Solved) -> Array:
+def _held_out(forms: Forms) -> Array:
     """(2, L) each row's zᴴR⁻¹z and output power, for the R of the other rows."""
-    whitened = jnp.maximum(1 / blocked_slack(solved) - 1, 0)
-    return jnp.stack([whitened, held_out_power(solved.outputs, solved.gain, solved.slack)])
+    whitened = jnp.maximum(1 / blocked_slack(forms) - 1, 0)
+    return jnp.stack([whitened, held_out_power(forms.outputs, forms.gain, forms.slack)])
 
 
 def _log_variance(measured: Array, doubt: Array, count: Array, sensors: Array) -> Array:

@@ -19,17 +19,16 @@ import numpy as np
 from jax import Array
 
 from jaxshrink.core import manifold
+from jaxshrink.core.factorisation import Beam, Factorisation
 from jaxshrink.core.linalg import abs2, mm, peak
 from jaxshrink.core.loaded import ae_cost
 from jaxshrink.core.manifold import ManifoldFit, Observed
-from jaxshrink.core.problem import Frame
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.averaging import Candidate, average
 from jaxshrink.estimators.baselines.loadings import evidence_log_loading
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.features import Columns, squash, stacked
 from jaxshrink.estimators.manifold.target import Target, shrunk_estimate
-from jaxshrink.estimators.s2cm import Sample
 
 INPUTS = 28
 FIT_STEPS = 8
@@ -72,15 +71,15 @@ class _Path(NamedTuple):
     evidence_gap: Array
 
 
-def propose(sample: Sample, atoms: Array) -> tuple[Candidates, Target]:
+def propose(beam: Beam, atoms: Array) -> tuple[Candidates, Target]:
     """The candidates for these snapshots and `unit_atoms`, and the fitted target."""
-    observed = Observed.of(sample.ridge.rows, sample.data)
+    observed = Observed.of(beam.spectrum.rows, beam.data)
     start = manifold.start_from_beam_scan(observed, atoms).with_gains()
     fit = manifold.refine(start, observed, atoms, FIT_STEPS)
     target = Target.of(fit.sources(atoms), fit.noise, observed.rows)
 
-    frame = Frame(target.matrix(-0.5), jnp.ones_like(target.noise))
-    plain, white = Eigen.of(sample), Eigen.of(Sample.framed(sample.data, sample.steering, frame))
+    whitened = Factorisation.whitened(beam.data, target.matrix(-0.5))
+    plain, white = Eigen.of(beam), Eigen.of(whitened.steered(beam.steering))
     gull_mackay, real = jnp.exp(evidence_log_loading(plain)), plain.values.dtype
     towards_identity = jnp.append(
         gull_mackay * TIMES_GULL_MACKAY.astype(real), plain.noise_level() * TIMES_NOISE.astype(real)
@@ -93,11 +92,11 @@ def propose(sample: Sample, atoms: Array) -> tuple[Candidates, Target]:
     return Candidates(path.weights, path.loadings / (1 + path.loadings), inputs), target
 
 
-def combine(sample: Sample, offered: Candidates, target: Target, log_odds: Array) -> Estimate:
+def combine(beam: Beam, offered: Candidates, target: Target, log_odds: Array) -> Estimate:
     """The average of what `propose` has offered, at the model's `log_odds` (C,)."""
     geometric = jnp.asarray(GEOMETRIC, offered.rho.dtype)
     mean = average(Candidate.of(offered.weights, offered.rho, geometric), log_odds)
-    return shrunk_estimate(sample, target.matrix(), mean)
+    return shrunk_estimate(beam, target.matrix(), mean)
 
 
 def _path(eigen: Eigen, loadings: Array) -> _Path:
@@ -112,8 +111,8 @@ def _path(eigen: Eigen, loadings: Array) -> _Path:
 
 def _describe_each(path: _Path, target: Target, plain: Eigen) -> Columns:
     """14 columns (C,). Most compare a candidate with the first or with the last."""
-    (rows, _, look), count = plain.sample.ridge, plain.snapshots
-    weights = path.weights * peak(plain.sample.steering)
+    rows, look, count = plain.beam.spectrum.rows, plain.beam.look, plain.snapshots
+    weights = path.weights * peak(plain.beam.steering)
     outputs, squared_norm = mm(weights, rows.T), abs2(weights).sum(1)
 
     # Its output power three ways: on these snapshots, on new ones, and according to the fit.

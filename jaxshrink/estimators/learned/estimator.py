@@ -9,17 +9,17 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure, with_methods_of
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.problem import covariance_for_weights, distortionless, sample_covariance
+from jaxshrink.core.mvdr import covariance_for_weights, distortionless
+from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
-from jaxshrink.core.rows.weights import Weights
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.candidates import combine, propose
 from jaxshrink.estimators.learned.features import Modes, describe
 from jaxshrink.estimators.learned.model import Model, check_fits, with_only_floats
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.plumbing.user_code import tracing
 
 _LEAST_EIGENVALUE = 1e-14  # Of the largest: what double precision can still invert.
@@ -77,16 +77,16 @@ def _learned(
     check_fits(model, manifold is not None)
     data, look, responses, _ = admit_geometry(snapshots, mask, steering, manifold, None)
     if model.sees_snapshots:
-        if (mask is not None or data.weights is not None) and not model.takes("mask"):
+        if (mask is not None or data.kept.soft) and not model.takes("mask"):
             raise ValueError(
                 "this model's function has no argument named mask; drop the mask, or write it as "
                 "apply(parameters, snapshots, steering, mask)"
             )
         return from_snapshots(model, _without_padding(data, snapshots), look, responses)
     if responses is not None:
-        sample = Sample.of(data, look)
-        offered, target = propose(sample, unit_atoms(responses))
-        return combine(sample, offered, target, model.apply(model.parameters, offered.inputs))
+        beam = Beam.of(data, look)
+        offered, target = propose(beam, unit_atoms(responses))
+        return combine(beam, offered, target, model.apply(model.parameters, offered.inputs))
     eigen, modes = _decomposed(data, look)
     return _rebuilt(eigen, shrunk_spectrum(model, modes))
 
@@ -100,7 +100,7 @@ _rebuilt = jax.jit(Eigen.estimate)
 
 @jax.jit
 def _decomposed(data: Snapshots, steering: Array) -> tuple[Eigen, Modes]:
-    eigen = Eigen.of(Sample.of(data, steering))
+    eigen = Eigen.of(Beam.of(data, steering))
     return eigen, modes_of(eigen)
 
 
@@ -125,10 +125,10 @@ def shrunk_spectrum(model: Model, modes: Modes) -> Array:
 
 def _without_padding(data: Snapshots, given: Data) -> Snapshots:
     """`admit` pads weighted rows to at least N, which a user's function does not expect."""
-    if data.weights is None:
+    if not data.kept.soft:
         return data
     count = np.shape(given.rows if isinstance(given, Snapshots) else given)[0]
-    return data._replace(rows=data.rows[:count], kept=Weights(data.weights.mask[:count]))
+    return data._replace(rows=data.rows[:count], kept=Kept(data.kept.mask[:count]))
 
 
 def from_snapshots(
@@ -147,7 +147,7 @@ def from_snapshots(
             f"the model must return an Estimate or weights of shape {steering.shape}, "
             f"not {getattr(answer, 'shape', type(answer).__name__)}"
         )
-    weights, sample = distortionless(answer, steering), sample_covariance(data)
+    weights, sample = distortionless(answer, steering), data.covariance()
     # A slight loading keeps the covariance positive definite where L < N.
     loading = epsilon(sample) ** 0.5 * jnp.trace(sample).real / data.sensors
     loaded = sample + loading * jnp.eye(len(sample), dtype=bool)

@@ -40,15 +40,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core import manifold
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled, solve_positive
 from jaxshrink.core.manifold import ManifoldFit, Observed, unit_atoms
-from jaxshrink.core.problem import aligned, covariance_for_weights, distortionless
+from jaxshrink.core.mvdr import aligned, covariance_for_weights, distortionless
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import Candidate, average_two
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.target import Target
-from jaxshrink.estimators.s2cm import Sample
 from jaxshrink.estimators.signal.sparing import Spared, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 
@@ -110,8 +110,8 @@ class _Round(NamedTuple):
 
 def keep_signal(data: Snapshots, steering: Array, atoms: Array, sector: Array) -> Estimate:
     """The beamformer of the module's docstring, for `unit_atoms` (G, N) and a sector (G,)."""
-    sample = Sample.of(data, steering)
-    problem, first = _set_up(sample, atoms, sector)
+    beam = Beam.of(data, steering)
+    problem, first = _set_up(beam, atoms, sector)
     last, targets = lax.scan(lambda state, _: _round(problem, state), first, length=ROUNDS)
 
     astray = ~_fits_well(problem, last.fit) & (last.beamformer.trust < 0.5)
@@ -125,14 +125,16 @@ def keep_signal(data: Snapshots, steering: Array, atoms: Array, sector: Array) -
 
     refined = aligned(look, steering)
     weights = distortionless(followed.weights, refined)
-    covariance = covariance_for_weights(targets[-1] * sample.amplitude**2, weights, refined)
+    covariance = covariance_for_weights(
+        targets[-1] * beam.factorisation.amplitude**2, weights, refined
+    )
     return direct_estimate(weights, covariance, rho, trust=trust, steering=refined)
 
 
-def _set_up(sample: Sample, atoms: Array, sector: Array) -> tuple[_Setting, _Round]:
-    eigen, observed = Eigen.of(sample), Observed.of(sample.ridge.rows, sample.data)
+def _set_up(beam: Beam, atoms: Array, sector: Array) -> tuple[_Setting, _Round]:
+    eigen, observed = Eigen.of(beam), Observed.of(beam.spectrum.rows, beam.data)
     noise = eigen.noise_level()
-    look = _unit(sample.steering).astype(jnp.result_type(observed.rows, atoms, sample.steering))
+    look = _unit(beam.steering).astype(jnp.result_type(observed.rows, atoms, beam.steering))
     atoms, inside = jnp.concatenate([atoms, look.conj()[None]]), jnp.append(sector, True)
     evenly = (inside & (abs2(atoms).sum(1) > 0)).astype(noise.dtype)
     evenly /= evenly.sum()

@@ -5,12 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, scaled
-from jaxshrink.core.problem import covariance_for_weights, sample_covariance
-from jaxshrink.core.spectrum import decompose, tracked
+from jaxshrink.core.mvdr import covariance_for_weights
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import Candidate
-from jaxshrink.estimators.s2cm import Sample
 
 
 class Target(NamedTuple):
@@ -27,7 +28,7 @@ class Target(NamedTuple):
         A source between two rows of the manifold is fitted by both. That gives it a second,
         spurious eigenvector, whose null would cost white noise gain.
         """
-        values, vectors = tracked(sources, decompose(sources))
+        values, vectors = eigenpairs(decompose(sources))
         seen = abs2(mm(rows, vectors)).sum(0)
         return cls(noise, jnp.clip(seen - noise, 0, values), vectors)
 
@@ -39,13 +40,13 @@ class Target(NamedTuple):
         return matrix + floor * jnp.eye(side, dtype=floor.dtype)
 
 
-def shrunk_estimate(sample: Sample, target: Array, mean: Candidate) -> Estimate:
+def shrunk_estimate(beam: Beam, target: Array, mean: Candidate) -> Estimate:
     """The `Estimate` of an average of candidates that shrink to the `target` T (N, N) or to I.
 
     Its covariance is the same average of theirs, changed as little as gives the averaged weights.
     """
     identity = jnp.eye(len(target), dtype=mean.rho.dtype)
     targets = mean.fitted_rho * target + (mean.rho - mean.fitted_rho) * identity
-    mixed = (1 - mean.rho) * sample_covariance(sample.data) + targets * sample.amplitude**2
-    covariance = covariance_for_weights(mixed, mean.weights, sample.steering)
+    mixed = (1 - mean.rho) * beam.data.covariance() + targets * beam.factorisation.amplitude**2
+    covariance = covariance_for_weights(mixed, mean.weights, beam.steering)
     return direct_estimate(mean.weights, covariance, mean.rho, trust=mean.trust)

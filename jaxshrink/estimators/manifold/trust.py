@@ -25,6 +25,7 @@ from jax import Array, lax
 from jax.nn import logsumexp
 
 from jaxshrink.core import manifold
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import mm
 from jaxshrink.core.manifold import Observed
 from jaxshrink.core.rows.folds import Fold, equal_folds
@@ -34,8 +35,6 @@ from jaxshrink.estimators.averaging import SHARPNESS, Candidate, average, averag
 from jaxshrink.estimators.diagnosis import is_correlated
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.target import Target, shrunk_estimate
-from jaxshrink.estimators.s2cm import Sample
-from jaxshrink.tuning.loading import Range
 
 # All were tuned on the leaderboard's scenes without a signal, the paper's line with gain errors or
 # a wrong manifold, and the radar recording. Each figure is the most that another value lost there.
@@ -58,7 +57,7 @@ LEAVE_ONE_OUT_WEIGHTS = 3.0, 0.5
 
 
 class _Scored(NamedTuple):
-    """Beamformers in the coordinates of the sample's rows, with ln c."""
+    """Beamformers in the coordinates of the beam's rows, with ln c."""
 
     beamformer: Candidate
     log_cost: Array
@@ -66,28 +65,28 @@ class _Scored(NamedTuple):
 
 def cross_validate(given: Snapshots, steering: Array, atoms: Array, persymmetric: bool) -> Estimate:
     """The beamformer of the module's docstring, for `unit_atoms` (G, N)."""
-    sample = Sample.of(given.mirrored() if persymmetric else given, steering)
+    beam = Beam.of(given.mirrored() if persymmetric else given, steering)
     folds = equal_folds(given, (FOLDS,), persymmetric)
-    runs_only = persymmetric | is_correlated(given, sample.frame)
-    count = jnp.asarray(given.length, sample.amplitude.dtype)
+    runs_only = persymmetric | is_correlated(given)
+    count = jnp.asarray(given.length, beam.factorisation.amplitude.dtype)
 
-    fitted, target = _towards_fit(sample, atoms, folds, runs_only, count)
-    plain = _towards_identity(sample, folds, runs_only, count)
+    fitted, target = _towards_fit(beam, atoms, folds, runs_only, count)
+    plain = _towards_identity(beam, folds, runs_only, count)
     log_odds = count / 2 * (plain.log_cost - fitted.log_cost) - PLAIN_PRIOR_LOG_ODDS
     mean = average_two(plain.beamformer, fitted.beamformer, log_odds)
 
-    mean = mean._replace(weights=sample.frame.weights(mean.weights, steering))
-    return shrunk_estimate(sample, target, mean)
+    mean = mean._replace(weights=beam.unwhitened(mean.weights))
+    return shrunk_estimate(beam, target, mean)
 
 
 def _towards_fit(
-    sample: Sample, atoms: Array, folds: Fold, runs_only: Array, count: Array
+    beam: Beam, atoms: Array, folds: Fold, runs_only: Array, count: Array
 ) -> tuple[_Scored, Array]:
     """Step 1. Also returns the same average of the targets (N, N)."""
-    (rows, _, look), loadings = sample.ridge, jnp.asarray(TOWARDS_FIT, count.dtype)
+    rows, look, loadings = beam.spectrum.rows, beam.look, jnp.asarray(TOWARDS_FIT, count.dtype)
 
     def without(fold: Fold) -> tuple[Array, ...]:
-        seen = Observed.of(fold.training(rows), sample.data)._replace(length=fold.length)
+        seen = Observed.of(fold.training(rows), beam.data)._replace(length=fold.length)
         start = manifold.start_from_capon(seen, atoms, FIRST_NOISE)
         fits = (
             manifold.refine(start, seen, atoms, FIT_STEPS),
@@ -97,7 +96,7 @@ def _towards_fit(
         def towards(fitted: tuple[Array, Array]) -> tuple[Array, ...]:
             target = Target.of(*fitted, seen.rows)
             root = target.matrix(-0.5)  # After it, shrinking towards T is plain loading.
-            whole = Eigen.of_rows(sample, mm(rows, root), mm(root, look))
+            whole = Eigen.of_rows(beam, mm(rows, root), mm(root, look), beam.data.kept)
             weights = mm(jax.vmap(whole.beamformer)(loadings), root.T)
             alone = mm(whole.row_powers(loadings), fold.tested)
             return weights, alone, whole.run_power(fold, loadings), target.matrix()
@@ -113,10 +112,10 @@ def _towards_fit(
     return average(candidates, log_odds.ravel()), average(targets, logsumexp(log_odds, axis=1))
 
 
-def _towards_identity(sample: Sample, folds: Fold, runs_only: Array, count: Array) -> _Scored:
+def _towards_identity(beam: Beam, folds: Fold, runs_only: Array, count: Array) -> _Scored:
     """Step 2."""
-    eigen = Eigen.of(sample)
-    loadings = jnp.exp(Range().points(eigen.values, counts=eigen.counts))
+    eigen = Eigen.of(beam)
+    loadings = jnp.exp(eigen.grid)
     alone = eigen.row_powers(loadings).sum(1)
     costs = _log_costs(alone, eigen.run_powers(folds, loadings).sum(0), runs_only)
 
@@ -126,7 +125,7 @@ def _towards_identity(sample: Sample, folds: Fold, runs_only: Array, count: Arra
         return log_prior - count * loaded.neg_log_evidence(count, floor)
 
     if_independent = EVIDENCE_WEIGHT * jax.vmap(log_posterior)(loadings)
-    surplus = count - sample.data.sensors  # An effective count need not be whole, so interpolate.
+    surplus = count - beam.data.sensors  # An effective count need not be whole, so interpolate.
     ends, weights = (jnp.asarray(pair, count.dtype) for pair in ((-1, 0), LEAVE_ONE_OUT_WEIGHTS))
     if_independent -= jnp.interp(surplus, ends, weights) * count * log_cost(alone)
     candidates = Candidate.of(jax.vmap(eigen.beamformer)(loadings), loadings / (1 + loadings))

@@ -24,9 +24,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.s2cm import Sample
 
 KEPT_MISS = 0.2  # 1 dB down the beam. Nulling a source so near leaves little gain for any other.
 MAIN_LOBE_MISS = 0.5  # 3 dB down.
@@ -63,7 +63,7 @@ class Sighting(NamedTuple):
 def holds_signal(snapshots: Data, steering: Array) -> Array:
     """() whether snapshots (L, N) hold a strong source within 1 dB of the look (N,)."""
     data, look = admit(snapshots, None, steering)
-    eigen = Eigen.of(Sample.of(data, look))
+    eigen = Eigen.of(Beam.of(data, look))
     # In falling order, and without the last mode, which is the null space.
     values, shares = jnp.where(eigen.counts > 0, eigen.values, 0)[-2::-1], eigen.shares[-2::-1]
     found = sight(values, shares, data.sensors, eigen.snapshots, is_budget(data.rows, look))

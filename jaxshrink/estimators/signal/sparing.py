@@ -43,7 +43,6 @@ from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.estimators.averaging import SHARPNESS, average, log_cost
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.modes import Coordinates, dominant_modes
-from jaxshrink.tuning.loading import Range
 
 # Tuned on the two measured arrays, at 16 to 32 channels and 20 to 200 snapshots. Each figure is the
 # most that is lost without it there, on the radar recording, or on a simulated line.
@@ -114,7 +113,7 @@ def spare_signal(eigen: Eigen, noise: Array) -> Spared:
 
 def no_harm(eigen: Eigen, spared: Spared) -> tuple[Spared, LoadedSpectrum]:
     """What the waveform's stage should start from, and what to use if that finds no law."""
-    grid = Range().points(eigen.values, counts=eigen.counts)
+    grid = eigen.grid
     costs = log_cost(eigen.row_powers(jnp.exp(grid)).sum(1))
     more = jnp.exp(average(grid, -SHARPNESS * costs)) - spared.loading
 

@@ -13,12 +13,12 @@ from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.traces import allow_as_results
 from jaxshrink.core.devices import local_devices, memory_budget
+from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.rows.weights import Weights
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Curve, Estimate
 from jaxshrink.fitting.problem import Problem
-from jaxshrink.tuning.loading import GRID_POINTS
+from jaxshrink.tuning.search import GRID_POINTS
 
 _WORKING_NUMBERS = 2**23  # Of the looks that are vmapped together.
 _CALL_NUMBERS = 2**17  # In and out of a CPU device in one call, unless one problem has more.
@@ -142,7 +142,7 @@ class Padding(NamedTuple):
     def _kept(self, problem: Problem) -> Any:
         """The problem's weights, with 0 for the padding, or else its count of snapshots."""
         if (weights := problem.weights) is not None:
-            return Weights(np.pad(weights, (0, self.rows - len(weights))), problem.paired)
+            return Kept(np.pad(weights, (0, self.rows - len(weights))), paired=problem.paired)
         if isinstance(problem.averaged, float):  # An effective count need not be whole.
             return np.asarray(problem.averaged, problem.snapshots.real.dtype)
         return np.int32(problem.length)
