@@ -33,7 +33,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXSHRINK_CACHE"] + "/workers")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
-SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
+SHAPED = "core.factorisation", "core.smooth", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
 from jaxshrink.plumbing import compiling, source
