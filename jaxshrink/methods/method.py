@@ -21,7 +21,7 @@ from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.tracing import Trace
 from jaxshrink.plumbing.user_code import tracing
-from jaxshrink.tuning.tyler import MAX_STEPS
+from jaxshrink.tuning.fixed_point import MAX_STEPS
 
 Pairs = tuple[tuple[str, Any], ...]
 
@@ -97,13 +97,12 @@ class Method:
         if "persymmetric" not in self.keywords and options.pop("persymmetric", False):
             data = data.mirrored()
         for name in filter(self.takes, FROM_THE_TRIAL):
-            if options.get(name) is None and (
-                getattr(trial, name) is not None or self.requires(name)
-            ):
-                options[name] = getattr(trial, name)
+            value = getattr(trial, name) if options.get(name) is None else options[name]
+            if value is not None or self.requires(name):
+                options[name] = value
         if self.native and options.get("noise_power") is True:
             options["noise_power"] = noise_power(trial)
-        weighted = data.weights is not None and not self.native  # Ours find them in `data`.
+        weighted = data.kept.soft and not self.native  # Ours find them in `data`.
         if weighted and "mask" not in self.keywords:
             raise ValueError(
                 "the mask holds weights, which this method would ignore; give its function an "

@@ -117,6 +117,7 @@ def plot_angle_doppler(
     least = max(level.min(), level.max() - range_db)
     picture = axes.pcolormesh(grid, grid, level, vmin=least, rasterized=True)
     figure.colorbar(picture, ax=axes, label=label)
+    axes.grid(False)
     axes.set(xlabel="Spatial frequency", ylabel="Normalised Doppler")
     return figure
 
