@@ -98,6 +98,14 @@ def run(args: Namespace) -> None:
     if len(table) <= _SHOWN:
         print(table.to_string(float_format="{:.3f}".format))
     print(f"{table['failed'].sum()} estimates failed; wrote {args.out / 'summary.csv'}")
+    if {"snr_loss", "look"} <= set(results.data.variables):
+        from jaxshrink.plots import style, sweeps
+
+        try:
+            style.save(sweeps.plot_sweep(results, y="snr_loss"), args.out / "snr_loss.png")
+            print(f"wrote {args.out / 'snr_loss.png'}")
+        except ValueError as error:  # There are too many points for one figure.
+            warn(f"no figure is drawn: {error}")
 
 
 def _run_detection(spec: dict[str, Any], out: Path) -> None:
