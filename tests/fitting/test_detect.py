@@ -50,13 +50,14 @@ def literal_rows(cell, usable, training, guard, stride):
 def test_windows_are_the_nearest_usable_rows_and_fit_in_the_span(window):
     window = windows.Window(*window)
     for length, gaps in (window.span, []), (window.span - 1, []), (70, [0, 20, 21, 22, 50]):
-        usable = ~np.isin(np.arange(length), gaps)
-        tests = windows.plan(0, 0, length, window, np.zeros(0, int), False)
-        placed = windows.Placed.of(tests, window.training, usable)
-        assert placed.fits.all() == (length >= window.span)
-        for cell in np.flatnonzero(placed.fits):
-            expected = literal_rows(cell, np.flatnonzero(usable).tolist(), *window)
-            assert placed.rows(np.array([cell]))[0].tolist() == expected
+        usable = np.delete(np.arange(length), gaps)
+        (tests,) = windows.plan(0, 0, window, np.zeros(0, int), False, np.zeros(length, bool))
+        rows = tests.rows(np.arange(window.training), usable)
+        assert (rows >= 0).all() == (length >= window.span)
+        for cell in range(length):
+            expected = literal_rows(cell, usable.tolist(), *window)
+            fits = len(expected) == window.training
+            assert rows[cell].tolist() == (expected if fits else [-1] * window.training)
 
 
 @pytest.mark.core
@@ -94,7 +95,8 @@ def test_correlated_cells_are_thinned():
 def test_heavy_tails_are_found_in_lines_too_short_to_show_them_alone():
     cells = cube(60, 60, shape=3)
     textures = [survey.texture(survey.components(line), 17, 1, []) for line in cells]
-    assert not all(one.heavy for one in textures) and all(survey.heavy_tailed(textures))
+    assert not all(survey.heavy_tailed([one])[0] for one in textures)
+    assert survey.heavy_tailed(textures).all()
 
 
 def test_heavy_tails_keep_the_rate_and_spare_the_gaussian_lines():

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxshrink.core.arrays.plain import in_double
-from jaxshrink.fitting.detection.survey import whitener
+from jaxshrink.fitting.detection.survey import TINY, powers, unit, whitener
 
-_TINY = np.finfo(float).tiny
 _ALIKE = 0.25  # Looks whose squared cosine is larger lie in one main lobe.
 # A further target in a cell leaves at most this share of what the others left. The look next to
 # another's must leave less, because an echo between two looks is fitted fairly well by the pair.
@@ -45,19 +44,16 @@ class Beams(NamedTuple):
         cells, looks = scaled @ matrix, (steering / peaks[:, None]) @ matrix
         power, inverse = abs(cells) ** 2, (abs(matrix) ** 2).sum(0)
         weights = 1 / (1 + power.sum(1, keepdims=True) * inverse / inverse.max())
-        outputs = np.maximum(abs((weights * cells) @ looks.conj().T), _TINY)
-        gains = np.maximum(weights @ (abs(looks) ** 2).T, _TINY)
-        log_echoes = (
-            np.log(outputs / gains) + np.log(abs(rows).max() / abs(scaled).max()) - np.log(peaks)
-        )
-        shares = outputs**2 / gains / np.maximum((weights * power).sum(1, keepdims=True), _TINY)
-        return cls(cells, looks, weights, log_echoes, shares)
+        outputs = np.maximum(abs((weights * cells) @ looks.conj().T), TINY)
+        gains = np.maximum(weights @ (abs(looks) ** 2).T, TINY)
+        log_units = np.log(abs(rows).max() / abs(scaled).max()) - np.log(peaks)
+        shares = outputs**2 / gains / np.maximum((weights * power).sum(1, keepdims=True), TINY)
+        return cls(cells, looks, weights, np.log(outputs / gains) + log_units, shares)
 
     def log_remainders(self) -> np.ndarray:
         """(T,) the log of the whitened power that each cell's best look leaves."""
-        gains = np.maximum(np.vecdot(self.looks, self.looks).real, _TINY)
-        seen = (abs(self.cells @ self.looks.conj().T) ** 2 / gains).max(1)
-        return np.log(np.maximum(np.vecdot(self.cells, self.cells).real - seen, _TINY))
+        seen = (abs(self.cells @ self.looks.conj().T) ** 2 / powers(self.looks)).max(1)
+        return np.log(np.maximum(powers(self.cells) - seen, TINY))
 
     def distinct(self, found: np.ndarray) -> np.ndarray:
         """(2, K) the cells and looks that are `found` (T, G), and are not another look's echo."""
@@ -72,11 +68,10 @@ class Beams(NamedTuple):
     def _further(self, cell: int, first: int) -> list[int]:
         """The looks of a cell's other targets, by orthogonal matching pursuit."""
         root, count = np.sqrt(self.weights[cell]), self.cells.shape[1]
-        looks = self.looks * root
-        looks = looks / np.maximum(np.linalg.norm(looks, axis=1, keepdims=True), _TINY)
+        looks = unit(self.looks * root)
         rest, used, listed = np.vstack([self.cells[cell] * root, looks]), [first], []
         for step in range(1, min(count // 2, len(looks))):
-            taken = rest[1 + used[-1]] / max(np.linalg.norm(rest[1 + used[-1]]), _TINY)
+            taken = rest[1 + used[-1]] / max(np.linalg.norm(rest[1 + used[-1]]), TINY)
             rest = rest - np.outer(rest @ taken.conj(), taken)
             power = (abs(rest) ** 2).sum(1)
             fits = abs(rest[1:] @ rest[0].conj()) ** 2 / np.maximum(power[1:], 1e-6)

@@ -11,10 +11,11 @@ cell is left out only once it has passed a strict test, in two steps.
 Neither level depends on the user's `pfa`, so the p-values do not either.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
-from jaxshrink.fitting.detection.testing import Tester
-from jaxshrink.fitting.detection.windows import Placed, Tests
+from jaxshrink.fitting.detection.windows import Tests
 
 # Three equal targets among 16 rows leave each other a p-value above 10⁻³, however strong they are.
 SUSPECT = 1e-2
@@ -23,17 +24,22 @@ TARGET = 1e-4
 _ROUNDS = 3  # Each may uncover a target that was hidden by those of the round before.
 
 
-def censored(tester: Tester, tests: Tests, log_p: np.ndarray) -> np.ndarray:
-    """The tests' ln p (K,) for one look, without targets in the training. `log_p` has them in."""
-    count = len(tester.cells)
+def censored(
+    test: Callable[[Tests, np.ndarray], np.ndarray], tests: Tests, log_p: np.ndarray, count: int
+) -> np.ndarray:
+    """The tests' ln p (K,) for one look, without targets in the training. `log_p` has them in.
+
+    `test` gives ln p (k, 1) for some tests, from the indices of the usable among `count` cells.
+    """
+    # A window that loses a row reaches further for another, so one of its ends moves.
+    ends = np.array([0, tests.training.max()])
 
     def retested(which: np.ndarray, usable: np.ndarray, instead_of: np.ndarray) -> np.ndarray:
-        """`log_p`, with those tests redone whose rows differ between two sets of usable cells."""
-        some = tests.at(which)
-        new, old = (Placed.of(some, tester.training, cells) for cells in (usable, instead_of))
-        due = which[new.differs_from(old)]
+        """`log_p`, with those tests redone that have other rows, and enough, among fewer cells."""
+        new, old = (tests.at(which).rows(ends, np.flatnonzero(x)) for x in (usable, instead_of))
+        due = which[(new != old).any(1) & (new[:, 0] >= 0)]
         result = log_p.copy()
-        result[due] = tester.log_p(tests.at(due), usable)[:, 0]
+        result[due] = test(tests.at(due), np.flatnonzero(usable))[:, 0]
         return result
 
     targets, usable = np.zeros(count, bool), np.ones(count, bool)
@@ -51,9 +57,8 @@ def censored(tester: Tester, tests: Tests, log_p: np.ndarray) -> np.ndarray:
 def _clear_of(cells: np.ndarray, tests: Tests) -> np.ndarray:
     """(C,) False for the marked `cells` (C,) and their guards, into which a target spreads."""
     marked, clear = tests.at(np.flatnonzero(cells[tests.cell])), np.ones(len(cells), bool)
-    for offset in range(-marked.guard.max(initial=0), marked.guard.max(initial=0) + 1):
-        near = marked.cell + offset
-        clear[
-            near[(abs(offset) <= marked.guard) & (marked.first <= near) & (near < marked.stop)]
-        ] = False
+    firsts = np.maximum(marked.cell - marked.guard, marked.first)
+    stops = np.minimum(marked.cell + marked.guard + 1, marked.stop)
+    for first, stop in zip(firsts, stops, strict=True):
+        clear[first:stop] = False
     return clear

@@ -1,32 +1,28 @@
 """`detect`: the checked way from lines of cells to detections."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
-from jaxshrink.core.precision import working_in
+from jaxshrink.fitting.checking.inputs import MAX_PROBLEM
 from jaxshrink.fitting.checking.options import check_reading
 from jaxshrink.fitting.detection.asked import Asked
-from jaxshrink.fitting.detection.censoring import censored
-from jaxshrink.fitting.detection.lines import Cube, Line
+from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.result import Detections, Tally
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.survey import survey
-from jaxshrink.fitting.detection.testing import Tester
-from jaxshrink.fitting.detection.windows import Tests
+from jaxshrink.fitting.detection.testing import log_p_of_windows
+from jaxshrink.fitting.detection.windows import Window
 from jaxshrink.fitting.mending.steps import Mending
-from jaxshrink.plumbing.arguments import typed
+from jaxshrink.plumbing.arguments import typed, whole
 from jaxshrink.plumbing.progress import progress_bar
 
 _PATIENCE = 3.0  # Seconds without a progress bar.
-
-Ready = TypeVar("Ready")
 
 
 def detect(
@@ -91,40 +87,37 @@ def detect(
     check_reading(empty)
     if not 0 < typed("pfa", pfa, float) < 1:
         raise ValueError(f"pfa must lie between 0 and 1, such as 1e-4, not {pfa!r}")
-    asked = Asked.of(training, guard, stride, heavy_tails, edges, censor)
-    cube = Cube.of(cells, steering, mask)
+    window = Window(
+        whole("training", training, 2, MAX_PROBLEM), whole("guard", guard, 0, MAX_PROBLEM)
+    )
+    stride = None if stride is None else whole("stride", stride, 1, MAX_PROBLEM)
+    heavy = None if heavy_tails is None else typed("heavy_tails", heavy_tails, bool)
+    edges, censor = typed("edges", edges, bool), typed("censor", censor, bool)
+    asked, cube = Asked(window, stride, heavy, edges, censor, pfa), Cube.of(cells, steering, mask)
     length, sensors = cube.cells.shape[-2:]
     asked.check_length(length)
 
-    tally, mending = Tally(cube, asked, pfa), Mending(bool(remove_mean), empty)
-    runner = Runner(memory_budget(local_devices()))
-
-    def prepare(group: np.ndarray) -> tuple[list[Line], list[Study]]:
+    def prepare(group: np.ndarray) -> tuple[Lines, list[Study]]:
         """A group's lines, and the studies of those that can be tested."""
-        lines = cube.lines(group, mending)
-        testable = [line for line in lines if line.holds(asked.shortest)]
-        rows = [line.mended.snapshots for line in testable]
-        surveys = survey(rows, asked.window, asked.stride, asked.heavy_tails, asked.edges)
-        return lines, [Study.of(*one, asked) for one in zip(testable, surveys, strict=True)]
+        lines = cube.lines(group, Mending(bool(remove_mean), empty), asked.shortest.span)
+        problems = lines.problems.values()
+        surveys = survey([one.snapshots for one in problems], window, stride, heavy, edges)
+        return lines, [Study.of(*one, asked) for one in zip(problems, surveys, strict=True)]
 
+    tally, runner = Tally(cube, asked), Runner(memory_budget(local_devices()))
     total = math.prod(cube.batch) * length
     with progress_bar(total, "detect", "cell", show=progress, delay=_PATIENCE, leave=False) as bar:
         for lines, studies in _one_ahead(prepare, cube.groups()):
-            tally.note(lines)
-            lengths = [len(one.line.places) for one in studies]
-            bar.update(len(lines) * length - sum(lengths))
-            if not studies:
-                continue
-            if not tally.stride.any():  # Later, fewer rows are better than losing the work.
-                asked.check_thinning([one.survey for one in studies], lengths)
-            ceiling = np.concatenate([one.ceiling for one in studies])
-            levelled = [one.levelled for one in studies]
-            tester = Tester.of(levelled, ceiling, sensors, asked.window.training, runner)
-            tally.record(studies, _log_p(tester, studies, censor, bar.update))
+            bar.update(lines.live.size - sum(len(one.rows) for one in studies))
+            if studies and not tally.stride.any():  # Later, fewer rows beat losing the work.
+                sizes = [(len(x.rows), x.survey.lag, x.survey.window.training) for x in studies]
+                asked.check_thinning(*np.median(sizes, 0))
+            log_p = log_p_of_windows(studies, sensors, asked, runner, bar.update) if studies else []
+            tally.record(lines, studies, log_p)
     return tally.result()
 
 
-def _one_ahead(prepare: Callable[[np.ndarray], Ready], groups: list[np.ndarray]) -> Iterator[Ready]:
+def _one_ahead(prepare: Callable[[np.ndarray], tuple], groups: list[np.ndarray]) -> Iterator[tuple]:
     """`prepare` each group in turn. A thread does the next one while the device tests this one."""
     ready = prepare(groups[0])
     with ThreadPoolExecutor(1, "jaxshrink-survey") as thread:
@@ -133,16 +126,3 @@ def _one_ahead(prepare: Callable[[np.ndarray], Ready], groups: list[np.ndarray])
             yield ready
             ready = following.result()
     yield ready
-
-
-def _log_p(
-    tester: Tester, studies: Sequence[Study], censor: bool, progress: Callable[[int], None]
-) -> list[np.ndarray]:
-    """ln p (t, G) for the t cells of each line."""
-    starts = np.cumsum([0, *(len(one.line.places) for one in studies)])
-    tests = Tests.joined([one.tests(line, starts[line]) for line, one in enumerate(studies)])
-    with working_in(tester.cells.dtype == np.complex128, "pass single precision to use the TPU"):
-        log_p = tester.log_p(tests, np.ones(starts[-1], bool), progress)
-        for look in range(log_p.shape[1] if censor else 0):
-            log_p[:, look] = censored(tester.for_look(look), tests, log_p[:, look])
-    return np.split(tests.largest(log_p, starts[-1]), starts[1:-1])

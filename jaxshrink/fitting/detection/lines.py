@@ -1,6 +1,7 @@
 """The user's lines, checked and mended as in `fit`, but a few at a time to keep memory flat."""
 
 import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,6 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, check_finite, with_gaps, without_gaps
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.inputs import check_inputs
-from jaxshrink.fitting.detection.windows import Window
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.problem import Problem
 
@@ -25,29 +25,21 @@ _REAL = (
 )
 
 
-class Line(NamedTuple):
-    """One line, without its silent and masked cells.
+class Lines(NamedTuple):
+    """K of the user's lines.
 
     Attributes:
-        number: its place in the flattened batch.
-        places: (t,) where the cells that are left lie in the user's line.
-        silent: (T,) which cells are zero, and not masked.
-        problem: those t cells and the steering, mended; or None if too little is left.
+        numbers: (K,) their places in the flattened batch.
+        live: (K, T) the cells that are neither masked nor zero.
+        silent: (K, T) those that are zero, and not masked.
+        problems: the live cells and the steering, mended, of each line that holds a window. The key
+            is its place among the K.
     """
 
-    number: int
-    places: np.ndarray
+    numbers: np.ndarray
+    live: np.ndarray
     silent: np.ndarray
-    problem: Problem | None
-
-    def holds(self, window: Window) -> bool:
-        return self.problem is not None and len(self.places) >= window.span
-
-    @property
-    def mended(self) -> Problem:
-        """The `problem` of a line that `holds` a window."""
-        assert self.problem is not None
-        return self.problem
+    problems: dict[int, Problem]
 
 
 class Cube(NamedTuple):
@@ -87,37 +79,30 @@ class Cube(NamedTuple):
     def batch(self) -> tuple[int, ...]:
         return self.cells.shape[:-2]
 
-    @property
-    def looks(self) -> int:
-        return len(np.atleast_2d(self.steering))
-
     def groups(self) -> list[np.ndarray]:
         """The lines' flat indices, in runs of nearly equal length."""
         count, (length, sensors) = math.prod(self.batch), self.cells.shape[-2:]
-        most = max(1, _GROUP_NUMBERS // (length * (sensors + self.looks)))
+        most = max(1, _GROUP_NUMBERS // (length * (sensors + self.steering.size // sensors)))
         return np.array_split(np.arange(count), -(-count // most))
 
-    def lines(self, group: np.ndarray, mending: Mending) -> list[Line]:
+    def lines(self, group: np.ndarray, mending: Mending, span: int) -> Lines:
+        """Those of a `group`, for a window that needs `span` cells."""
         cells, mask = self._read(group)
         cells = cells * (abs(cells).max((1, 2), keepdims=True) >= self.round_off)
-        live = np.asarray(cells.any(-1))
-        problems: list[Problem | None] = [None] * len(group)
+        live, problems = np.asarray(cells.any(-1)), {}
         if live.any():
             inputs = check_inputs(cells, self.steering, looks_axis=self.steering.ndim > 1)
-            # Asking for all the rows keeps mending from merging those of a centred line.
-            problems = [
-                mend(problem, mending._replace(fewest=max(2, problem.length)))
-                for problem in Axes.of(inputs).problems(inputs)
-            ]
-        return list(map(Line, group.tolist(), map(np.flatnonzero, live), mask & ~live, problems))
+            for at, line in enumerate(Axes.of(inputs).problems(inputs)):
+                # Asking for all the rows keeps mending from merging those of a centred line.
+                if mended := mend(line, mending._replace(fewest=max(span, line.length))):
+                    problems[at] = mended
+        return Lines(group, live, mask & ~live, problems)
 
     def _read(self, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A copy of some lines (K, T, N), with zeros under the mask, and that mask (K, T)."""
         index = np.unravel_index(group, self.batch) if self.batch else np.newaxis
-        cells, mask = self.cells[index], self.mask[index]
-        return np.ascontiguousarray(
-            cells if mask.all() else np.where(mask[..., None], cells, 0)
-        ), mask
+        mask = self.mask[index]
+        return np.ascontiguousarray(np.where(mask[..., None], self.cells[index], 0)), mask
 
     def _checked_sizes(self) -> np.ndarray:
         """(2, lines) each line's largest magnitude, and its median one."""
@@ -146,14 +131,10 @@ def _has_one_phase(cells: np.ndarray) -> bool:
 
 
 def _checked_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray:
-    if mask is None:
-        return np.broadcast_to(True, shape)
-    mask = as_numbers("mask", mask)
+    mask = np.ones(shape[-1], bool) if mask is None else as_numbers("mask", mask)
     if mask.dtype != bool and not ((mask == 0) | (mask == 1)).all():
         raise ValueError("mask must be booleans: a cell is either used or left out")
-    fits = 0 < mask.ndim <= len(shape) and mask.shape[-1] == shape[-1]
-    if not fits or any(
-        own not in (1, n) for own, n in zip(mask.shape, shape[-mask.ndim :], strict=True)
-    ):
-        raise ValueError(f"mask must have one entry for each cell, {shape}, not {mask.shape}")
-    return np.broadcast_to(mask.astype(bool, copy=False), shape)
+    if mask.shape[-1:] == shape[-1:]:
+        with suppress(ValueError):
+            return np.broadcast_to(mask.astype(bool, copy=False), shape)
+    raise ValueError(f"mask must have one entry for each cell, {shape}, not {mask.shape}")

@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
+from scipy.special import log_softmax
 
 from jaxshrink.fitting.detection.beams import Beams
-from jaxshrink.fitting.detection.survey import Survey, running_median, scatter
+from jaxshrink.fitting.detection.survey import TINY, Survey, powers, running_median, scatter
 from jaxshrink.fitting.detection.trend import sloping_median
 
 # These were tuned on Gamma, log-normal and Pareto textures, with N = 4 or 8 and 100 to 2,400 cells.
@@ -28,7 +29,6 @@ _ECHOES = 8  # The most in one line that are kept from hiding each other.
 _SUSPECT = np.log(1e-3)  # The test has its say below this p-value.
 _MISFIT = 4  # A look that explains a quarter of a cell's power is credited with all of it.
 _PARALLEL = 0.6  # The least squared cosine between an echo and its sidelobes.
-_TINY = np.finfo(float).tiny
 
 
 class Tail(NamedTuple):
@@ -54,9 +54,7 @@ class Tail(NamedTuple):
         stretched = _stretched(excess)
         sums = np.maximum(stretched.sum(0) / width + higher * stretched.max(0), 1e-9)
         log_odds = _LAMBDAS * (_LIGHT + excess.sum() / width) - count * np.log(sums)
-        return cls(
-            ordered[0], top / len(heights), count, sums, log_odds - np.logaddexp.reduce(log_odds)
-        )
+        return cls(ordered[0], top / len(heights), count, sums, log_softmax(log_odds))
 
     def log_p(self, heights: np.ndarray) -> np.ndarray:
         stretched = _stretched(np.maximum(heights - _MARGIN - self.base, 0))
@@ -75,7 +73,7 @@ def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
     if heights.max() > _LOWEST and (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
         cells = np.flatnonzero(heights > tail.base + _MARGIN)
         tested = tail.log_p(
-            heights[cells, None] + np.log(np.clip(_MISFIT * beams.shares[cells], _TINY, 1))
+            heights[cells, None] + np.log(np.clip(_MISFIT * beams.shares[cells], TINY, 1))
         )
         log_p[cells] = np.where(tested < _SUSPECT, tested, 0)
     return log_p
@@ -83,7 +81,7 @@ def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
 
 def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     """(T,) each cell's log power over the highest of the backgrounds that might explain it."""
-    power = np.maximum(np.vecdot(parts, parts).real, _TINY)
+    power = powers(parts)
     level = np.log(power)
     width = int(_AROUND * lag * np.clip(scatter(level, lag) ** 2, 1, _WIDEST))
     edges = edges[np.minimum(edges, len(level) - edges) > 3 * lag]  # Less is an echo's main lobe.
@@ -93,7 +91,7 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)
     alike *= parts.shape[1] > 1  # With one channel all cells are parallel.
-    diffuse = running_median(np.log(np.maximum(power - alike, _TINY)), width, edges)
+    diffuse = running_median(np.log(np.maximum(power - alike, TINY)), width, edges)
     heights = level - background
     # Above `_SUMMIT`, give back what the skirt has added to the background.
     return heights + np.clip(2 * (heights - _SUMMIT), 0, np.maximum(background - diffuse, 0))
@@ -110,7 +108,7 @@ def _clutter_tail(parts: np.ndarray, heights: np.ndarray, lag: int) -> Tail | No
     width = max(1, len(heights) / 2 / max(1, int(np.diff(above).sum())))
     smooth = running_median(heights, 4 * lag)
     runs = ndimage.label(smooth > np.quantile(heights, 1 - _TOP / 2))[0]
-    power = np.maximum(np.vecdot(parts, parts).real, _TINY)
+    power = powers(parts)
     left, found = np.ones(len(heights), bool), None
     for higher in range(_ECHOES):
         peak = np.where(left, heights, -np.inf).argmax()

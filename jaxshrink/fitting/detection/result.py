@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.detection.asked import Asked
-from jaxshrink.fitting.detection.lines import Cube, Line
+from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.targets import list_targets
 from jaxshrink.fitting.warning.report import announce
@@ -47,10 +47,10 @@ class Detections:
 class Tally:
     """Collects the lines' results, with the batch flattened."""
 
-    def __init__(self, cube: Cube, asked: Asked, pfa: float) -> None:
-        self._cube, self._asked, self._pfa = cube, asked, pfa
+    def __init__(self, cube: Cube, asked: Asked) -> None:
+        self._cube, self._asked = cube, asked
         count, length = math.prod(cube.batch), cube.cells.shape[-2]
-        self.p_value = np.full((count, length, cube.looks), np.nan)
+        self.p_value = np.full((count, length, math.prod(cube.steering.shape[:-1])), np.nan)
         self.stride, self.heavy_tails = np.zeros(count, int), np.zeros(count, bool)
         self.edges = np.zeros((count, length), bool)
         # Logarithms, so that single precision holds data of any scale.
@@ -61,33 +61,26 @@ class Tally:
         self._longest = self._most_channels = self._trends = 0
         self._has_narrow_stretch, self._fewest = False, asked.window.training
 
-    def note(self, lines: Sequence[Line]) -> None:
-        """Deal with the silent cells, and with the lines that cannot be tested."""
-        for line in lines:
-            self.p_value[line.number, line.silent] = 1
-            self._longest = max(self._longest, len(line.places))
-            if len(line.places) and not line.holds(self._asked.shortest):
-                self._warnings[line.number] = (_SHORT,)
-            elif line.silent.any() and not len(line.places):
-                self._warnings[line.number] = (_SILENT,)
-
-    def record(self, studies: Sequence[Study], log_ps: Sequence[np.ndarray]) -> None:
-        for study, log_p in zip(studies, log_ps, strict=True):
-            number, places, problem = study.line.number, study.line.places, study.line.mended
-            found = study.survey
+    def record(self, lines: Lines, studies: Sequence[Study], log_ps: Sequence[np.ndarray]) -> None:
+        """`studies` and their ln p are those of the lines that could be tested."""
+        for number, live, silent in zip(lines.numbers, lines.live, lines.silent, strict=True):
+            self.p_value[number, silent] = 1
+            self._longest = max(self._longest, int(live.sum()))
+            # A line that was tested gets its own below.
+            self._warnings[number] = (_SHORT,) if live.any() else (_SILENT,) * bool(silent.any())
+        for at, study, log_p in zip(lines.problems, studies, log_ps, strict=True):
+            number, places = lines.numbers[at], np.flatnonzero(lines.live[at])
+            problem, found = study.problem, study.survey
             blind = np.zeros(log_p.shape[1], bool) if problem.blind is None else problem.blind
             self.p_value[number, places] = np.where(blind, np.nan, np.exp(log_p))
             self._log_echoes[number, places] = study.beams.log_echoes
-            cells, looks = study.beams.distinct(self.p_value[number, places] < self._pfa)
+            cells, looks = study.beams.distinct(self.p_value[number, places] < self._asked.pfa)
             self._candidates.append(np.c_[np.full(len(cells), number), places[cells], looks])
             self._fewest = min(self._fewest, found.window.training)
-            self._trends += study.trend is not None
+            self._trends += study.levelled
             self.stride[number], self.heavy_tails[number] = found.window.stride, bool(found.heavy)
             self.edges[number, places[found.edges]] = True
-            troubles = {
-                _BLIND: blind.any(),
-                _FAILED: np.isnan(log_p[:, ~blind]).any(),
-            }
+            troubles = {_BLIND: blind.any(), _FAILED: np.isnan(log_p[:, ~blind]).any()}
             self._warnings[number] = (*problem.warnings, *filter(troubles.get, troubles))
             self._most_channels = max(self._most_channels, problem.sensors)
             stretches = np.diff([0, *found.edges, len(places)])
@@ -107,7 +100,7 @@ class Tally:
         targets = list_targets(candidates, self._log_echoes.reshape(*shape, -1), self.stride)
         return Detections(
             p_value,
-            p_value < self._pfa,
+            p_value < self._asked.pfa,
             "; ".join(clauses),
             self.stride.reshape(batch),
             self.heavy_tails.reshape(batch),
@@ -116,18 +109,17 @@ class Tally:
         )
 
     def _on_correlation(self) -> str:
-        strides = self.stride[self.stride > 1]
-        if not len(strides):
-            if self._asked.stride is not None:
-                return "trained on adjacent rows, as asked"
-            return "the cells seem independent, so trained on adjacent rows"
-        low, high = strides.min(), strides.max()
-        apart = f"trained on rows {low}{f' to {high}' * int(low < high)} cells apart"
+        strides, rows = self.stride[self.stride > 1], "adjacent rows"
+        if len(strides):
+            low, high = strides.min(), strides.max()
+            rows = f"rows {low}{f' to {high}' * int(low < high)} cells apart"
         if self._asked.stride is not None:
-            return f"{apart}, as asked"
-        fewer = f", of which the line holds as few as {self._fewest}"
-        fewer *= self._fewest < self._asked.window.training
-        return f"the cells are correlated{self._in(len(strides))}, so {apart}{fewer}"
+            return f"trained on {rows}, as asked"
+        if not len(strides):
+            return f"the cells seem independent, so trained on {rows}"
+        if self._fewest < self._asked.window.training:
+            rows += f", of which the line holds as few as {self._fewest}"
+        return f"the cells are correlated{self._in(len(strides))}, so trained on {rows}"
 
     def _on_tails(self) -> str:
         scaled = "scaled each cell by its own texture"
@@ -147,9 +139,8 @@ class Tally:
         kept = f"kept the training to one side of {edges}"
         if self._has_narrow_stretch:
             kept += ", but for stretches shorter than the window"
-            kept += ", whose cells were scaled by their textures" * (
-                self._asked.heavy_tails is None
-            )
+            if self._asked.heavy_tails is None:
+                kept += ", whose cells were scaled by their textures"
         levelled = f"divided out a trend in power{self._in(self._trends)}"
         return [kept] * (count > 0) + [levelled] * (self._trends > 0)
 

@@ -17,6 +17,7 @@ from scipy import ndimage
 from jaxshrink.core.arrays.plain import in_double
 from jaxshrink.fitting.detection.windows import Window
 
+TINY = np.finfo(float).tiny  # Keeps a power above zero, for a logarithm or a division.
 # Cells that correlate by less than this are as good as independent: experiments/finding.py
 # measures the rate of false alarms that is left.
 LEAST_CORRELATION = 0.2
@@ -31,9 +32,7 @@ _EMPTY = 1e-12  # Of the largest eigenvalue: the round-off of single precision.
 _TONE = 0.6  # A component that keeps this correlation over a quarter of the line is a steady tone.
 _LONGEST_LAG = 256
 _STRETCH_CELLS = 64  # The fewest between two edges whose correlation is measured apart.
-_CLIP = (
-    1.0  # Log powers are clipped at 4.3 dB from their neighbours', so a target counts for little.
-)
+_CLIP = 1.0  # Log powers are clipped 4.3 dB from their neighbours', so a target counts for little.
 _ABRUPT = 0.4  # The share of a step that lies within two independent cells. Less is a slope.
 _EDGE_CELLS = 16  # The fewest independent cells that are averaged on each side of a possible edge.
 
@@ -52,17 +51,6 @@ class Survey(NamedTuple):
     window: Window
     heavy: bool | None
     edges: np.ndarray
-
-
-class Texture(NamedTuple):
-    """The `variance` of log power that all components share, and its standard `error`."""
-
-    variance: float
-    error: float
-
-    @property
-    def heavy(self) -> bool:
-        return self.variance > LEAST_TEXTURE + _TEXTURE_ERRORS * self.error
 
 
 def survey(
@@ -95,7 +83,7 @@ def components(rows: np.ndarray) -> np.ndarray:
 
 def whitener(rows: np.ndarray) -> np.ndarray:
     """(n, k) the matrix with orthogonal columns that takes `in_double` rows to their components."""
-    directions = _unit(rows)  # So that neither targets nor spikes choose the axes.
+    directions = unit(rows)  # So that neither targets nor spikes choose the axes.
     values, axes = np.linalg.eigh(directions.T @ directions.conj())
     most = max(2, len(rows) // _CELLS_PER_COMPONENT)
     axes = axes[:, values > _EMPTY * values[-1]][:, -most:].conj()
@@ -111,8 +99,8 @@ def independent_lag(parts: np.ndarray) -> int:
     B = 1 + 2Σ|ρ|², summed over the shorter lags, is from Bartlett's formula.
     """
     length = len(parts)
-    series = np.ascontiguousarray(_unit(parts).T)
-    power = np.maximum(np.vecdot(series, series).real / length, np.finfo(float).tiny)
+    series = np.ascontiguousarray(unit(parts).T)
+    power = np.maximum(powers(series) / length, TINY)
 
     def correlations(lag: int) -> np.ndarray:
         return abs(np.vecdot(series[:, :-lag], series[:, lag:])) / (power * (length - lag))
@@ -131,40 +119,34 @@ def independent_lag(parts: np.ndarray) -> int:
     return longest
 
 
-def texture(parts: np.ndarray, span: int, lag: int, edges: np.ndarray) -> Texture:
+def texture(parts: np.ndarray, span: int, lag: int, edges: np.ndarray) -> tuple[float, float]:
     """How far the power varies within a window of `span` cells, beyond what Gaussian data do.
 
     Gaussian components are independent, so the log powers of the odd and the even ones have no
     covariance. A texture scales both, and the covariance is then its variance. Cells `lag` apart
-    are independent, and the steps at the clutter `edges` do not count.
+    are independent, and the steps at the clutter `edges` do not count. Returns that variance of the
+    log power, and its standard error.
     """
     if parts.shape[1] < 2:
-        return Texture(0.0, np.inf)
+        return 0.0, np.inf
     power = _power(parts)
     halves = np.log(power[:, ::2].sum(1)), np.log(power[:, 1::2].sum(1))
-
-    def fluctuation(level: np.ndarray) -> np.ndarray:
-        local = running_median(level, span, edges)
-        return np.clip(level - local, -_CLIP, _CLIP)
-
-    odd, even = map(fluctuation, halves)
+    odd, even = ((x - running_median(x, span, edges)).clip(-_CLIP, _CLIP) for x in halves)
     products = (odd - odd.mean()) * (even - even.mean())
     independent = len(parts) / max(1, lag / 2)  # Products forget at least twice as fast as cells.
     # The axes are not exact, and a correlation ρ between the halves adds the mean of |ρ|².
-    directions = _unit(parts)
+    directions = unit(parts)
     cross = directions[:, ::2].T @ directions[:, 1::2].conj() * (parts.shape[1] / len(parts))
-    variance = products.mean() - _power(cross).mean()
-    return Texture(float(variance), float(products.std() / np.sqrt(independent)))
+    return products.mean() - _power(cross).mean(), products.std() / np.sqrt(independent)
 
 
-def heavy_tailed(textures: Sequence[Texture]) -> list[bool]:
+def heavy_tailed(textures: Sequence[tuple[float, float]]) -> np.ndarray:
     """Which lines have heavy tails. Those that cannot show it alone are judged together."""
-    rest = [one for one in textures if not one.heavy and np.isfinite(one.error)]
-    together = False
-    if rest:
-        variances, errors = np.transpose(rest)
-        together = Texture(variances.mean(), np.linalg.norm(errors) / len(rest)).heavy
-    return [bool(one.heavy or (together and np.isfinite(one.error))) for one in textures]
+    variances, errors = np.reshape(textures, (-1, 2)).T
+    alone = variances - LEAST_TEXTURE > _TEXTURE_ERRORS * errors
+    rest = ~alone & np.isfinite(errors)
+    excess, error = (variances[rest] - LEAST_TEXTURE).sum(), np.linalg.norm(errors[rest])
+    return alone | (rest & (excess > _TEXTURE_ERRORS * error))
 
 
 def level_of(parts: np.ndarray, lag: int) -> tuple[np.ndarray, float]:
@@ -199,8 +181,6 @@ def clutter_edges(parts: np.ndarray, training: int, lag: int) -> np.ndarray:
     after = (sums[stop] - sums[cuts]) / (stop - cuts)
     scores = (after - before) / np.sqrt(lag / (cuts - first) + lag / (stop - cuts))
     clear = (abs(scores) > _EDGE_ERRORS * noise) & (abs(after - before) > LEAST_STEP)
-    if not clear.any():
-        return np.zeros(0, int)
 
     edges = []
     for sign in (1, -1):
@@ -215,23 +195,23 @@ def clutter_edges(parts: np.ndarray, training: int, lag: int) -> np.ndarray:
     return np.unique(np.array(edges, int))
 
 
+def powers(rows: np.ndarray) -> np.ndarray:
+    """Each row's squared norm, kept above zero."""
+    return np.maximum(np.vecdot(rows, rows).real, TINY)
+
+
 def _power(values: np.ndarray) -> np.ndarray:
-    """|x|², kept above zero for the logarithm."""
-    return np.maximum(values.real**2 + values.imag**2, np.finfo(float).tiny)
+    return np.maximum(values.real**2 + values.imag**2, TINY)
 
 
-def _unit(rows: np.ndarray) -> np.ndarray:
-    return (
-        rows * (1 / np.sqrt(np.maximum(np.vecdot(rows, rows).real, np.finfo(float).tiny)))[:, None]
-    )
+def unit(rows: np.ndarray) -> np.ndarray:
+    return rows * (powers(rows) ** -0.5)[:, None]
 
 
 def running_median(values: np.ndarray, width: int, edges: ArrayLike = ()) -> np.ndarray:
     """Over the next odd number of values between two `edges`, or over all if they are fewer."""
-    parts = np.split(values, np.array(edges, int))
-    return np.concatenate(
-        [
-            ndimage.median_filter(x, width | 1) if len(x) > width else np.full(len(x), np.median(x))
-            for x in parts
-        ]
-    )
+    smooth = [
+        ndimage.median_filter(x, width | 1) if len(x) > width else np.full(len(x), np.median(x))
+        for x in np.split(values, np.array(edges, int))
+    ]
+    return np.concatenate(smooth)

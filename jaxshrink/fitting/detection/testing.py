@@ -13,14 +13,45 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.devices import local_devices
+from jaxshrink.core.precision import working_in
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.estimators.detection.p_values import TrainingSet
-from jaxshrink.fitting.detection.windows import Placed, Tests
-from jaxshrink.fitting.problem import Problem
+from jaxshrink.fitting.detection.asked import Asked
+from jaxshrink.fitting.detection.censoring import censored
+from jaxshrink.fitting.detection.study import Study
+from jaxshrink.fitting.detection.windows import Tests, plan
 
 _CPU_NUMBERS = 2**12  # In the windows, times their looks, that run side by side on one core.
 _CPU_BATCHES = 64  # In one call, which then takes some hundredths of a second.
 _BYTES_OF_A_LOOK = 1024  # For each row and sensor: a guess of two numbers at each of 32 loadings.
+
+Done = Callable[[int], None]  # Hears how many more cells are finished.
+
+
+def log_p_of_windows(
+    studies: Sequence[Study], sensors: int, asked: Asked, runner: Runner, done: Done
+) -> list[np.ndarray]:
+    """ln p (t, G) for the t cells of each line, which had this many `sensors` before mending."""
+    parts, starts = [], np.cumsum([0, *(len(one.rows) for one in studies)])
+    for line, one in enumerate(studies):
+        _, window, heavy, edges = one.survey
+        parts += plan(line, starts[line], window, edges, heavy, one.sure)
+    tests, count = Tests(*map(np.concatenate, zip(*parts, strict=True))), starts[-1]
+    done(int(count) - len(tests.cell))  # Some are tested twice.
+
+    def widened(rows: np.ndarray) -> np.ndarray:
+        return np.pad(rows, ((0, 0), (0, sensors - rows.shape[1])))
+
+    cells = np.concatenate([widened(one.rows) for one in studies])
+    looks = np.stack([widened(one.problem.steering) for one in studies]).astype(cells.dtype)
+    ceiling = np.concatenate([one.ceiling for one in studies])
+    tester = _Tester(cells, looks, ceiling, asked.window.training, runner)
+    with working_in(cells.dtype == np.complex128, "pass single precision to use the TPU"):
+        log_p = tester.log_p(tests, np.arange(count), done)
+        for look in range(looks.shape[1] if asked.censor else 0):
+            alone = tester._replace(looks=looks[:, look, None], ceiling=ceiling[:, look, None])
+            log_p[:, look] = censored(alone.log_p, tests, log_p[:, look], count)
+    return np.split(tests.largest(log_p, count), starts[1:-1])
 
 
 def _gathered(tables: tuple[Any, Any], places: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -45,7 +76,7 @@ class _LogP:
         return jax.vmap(lambda steering: training.look(steering).log_p(cell))(looks)
 
 
-class Tester(NamedTuple):
+class _Tester(NamedTuple):
     """Runs tests on some lines.
 
     Attributes:
@@ -62,53 +93,23 @@ class Tester(NamedTuple):
     training: int
     runner: Runner
 
-    @classmethod
-    def of(
-        cls,
-        problems: Sequence[Problem],
-        ceiling: np.ndarray,
-        sensors: int,
-        training: int,
-        runner: Runner,
-    ) -> "Tester":
-        """For mended lines that had this many `sensors`."""
-
-        def widened(rows: np.ndarray) -> np.ndarray:
-            whole = np.zeros((len(rows), sensors), problems[0].snapshots.dtype)
-            whole[:, : rows.shape[1]] = rows
-            return whole
-
-        cells = np.concatenate([widened(problem.snapshots) for problem in problems])
-        looks = np.stack([widened(one.steering) for one in problems])
-        return cls(cells, looks, ceiling, training, runner)
-
-    def for_look(self, look: int) -> "Tester":
-        return self._replace(looks=self.looks[:, look, None], ceiling=self.ceiling[:, look, None])
-
-    def log_p(
-        self, tests: Tests, usable: np.ndarray, done: Callable[[int], None] = lambda _: None
-    ) -> np.ndarray:
-        """(K, G) ln p, from windows of the `usable` cells (C,). It is NaN if those are too few.
-
-        `done` hears how many more cells are finished.
-        """
-        placed = Placed.of(tests, self.training, usable)
+    def log_p(self, tests: Tests, usable: np.ndarray, done: Done = lambda _: None) -> np.ndarray:
+        """(K, G) ln p, from windows of the cells whose indices are `usable`."""
         layout, tables = self._layout(), (self.cells, self.looks)
         sent = tuple(map(_padded, tables)) if layout.accelerated else None
 
         def take(due: np.ndarray, at: np.ndarray) -> tuple[np.ndarray, ...]:
-            places = placed.rows(due[at]), tests.cell[due[at]], tests.line[due[at]]
+            some = tests.at(due[at])
+            places = some.rows(np.arange(self.training), usable), some.cell, some.line
             return places if layout.accelerated else _gathered(tables, places)
 
         log_p = np.full((len(tests.cell), self.looks.shape[1]), np.nan)
-        is_first = np.zeros(len(tests.cell), bool)
-        is_first[np.unique(tests.cell, return_index=True)[1]] = True
         for heavy_tails in (False, True):
-            due = np.flatnonzero(placed.fits & (tests.heavy == heavy_tails))
+            due = np.flatnonzero(tests.heavy == heavy_tails)
             job = Job(_LogP(heavy_tails), sent, partial(take, due), layout)
             for at, values in self.runner.chunks(job, np.arange(len(due))):
                 log_p[due[at]] = values
-                done(int(is_first[due[at]].sum()))
+                done(len(at))
         return np.minimum(log_p, self.ceiling[tests.cell])
 
     def _layout(self) -> Layout:
