@@ -55,7 +55,7 @@ def plot_detection(curves: xr.Dataset) -> Figure:
         for place, label in enumerate(here.estimator.values.tolist()):
             one, look = here.isel(estimator=place), style.look(label, place, oracles[place])
             low, high = ((one.pd + side * one.pd_stderr).clip(0, 1) for side in (-2, 2))
-            axes.fill_between(sinr_db, low, high, color=look["color"], alpha=0.18, linewidth=0)
+            style.band(axes, sinr_db, low, high, look["color"])
             # Matplotlib cannot space markers along a curve of NaN, which a singular method has.
             spacing = (_MARKERS * (place % 4) / 4, _MARKERS) if one.pd.count() > 12 else None
             (legend[label],) = axes.plot(sinr_db, one.pd, markevery=spacing, **look)

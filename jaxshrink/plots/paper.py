@@ -16,9 +16,7 @@ def plot_trade_off(
     for values, label, colour in ((nmse, "NMSE", "#882255"), (loss, "SINR loss", "#117733")):
         mean, reach = values.mean(0), 2 * values.std(0) / len(values) ** 0.5
         scaled, reach = (mean - mean.min()) / np.ptp(mean), reach / np.ptp(mean)
-        axes.fill_between(
-            rho, scaled - reach, scaled + reach, color=colour, alpha=0.18, linewidth=0
-        )
+        style.band(axes, rho, scaled - reach, scaled + reach, colour)
         axes.plot(rho, scaled, color=colour, linewidth=1.3, label=label)
     for row, (method, chosen) in enumerate(choices.items()):
         look, (low, middle, high) = style.look(method), np.quantile(chosen, [0.25, 0.5, 0.75])
@@ -37,7 +35,7 @@ def _by_step(values: np.ndarray, label: str) -> tuple[Figure, Axes]:
     figure, ((axes,),) = style.panels()
     steps, look = np.arange(1, values.shape[1] + 1), style.look("ste-cv2")
     low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9], axis=0)
-    axes.fill_between(steps, low, high, color=look["color"], alpha=0.18, linewidth=0)
+    style.band(axes, steps, low, high, look["color"])
     axes.plot(steps, middle, **look, markevery=3, label="STE-CV-II: median, 10% to 90%")
     axes.set(xlabel="Iteration k", ylabel=label)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

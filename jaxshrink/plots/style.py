@@ -33,6 +33,7 @@ _LOOKS = {
 }
 _SPARE_COLOURS = ("#CC3311", "#8C564B", "#6699CC", "#777711", "#EE3377", "#004488", "#999999")
 _SPARE_MARKERS = "d8H123"
+_THIN: dict[str, Any] = {"linewidth": 1.1, "markersize": 5, "markerfacecolor": "none"}
 _LEGEND_LETTERS = 11  # That fit in an inch of the legend.
 
 OPTIMUM: dict[str, Any] = {"color": "black", "linestyle": ":", "linewidth": 1.4}
@@ -52,14 +53,12 @@ def look(label: str, place: int = 0, oracle: bool = False) -> dict[str, Any]:
     spare = _SPARE_COLOURS[place % len(_SPARE_COLOURS)], _SPARE_MARKERS[place % len(_SPARE_MARKERS)]
     colour, marker = _LOOKS.get(label, spare)
     dashes = "--" if oracle or (label in METHODS and METHODS[label].oracle) else "-"
-    return {
-        "color": colour,
-        "marker": marker,
-        "linestyle": dashes,
-        "linewidth": 1.1,
-        "markersize": 5,
-        "markerfacecolor": "none",
-    }
+    return _THIN | {"color": colour, "marker": marker, "linestyle": dashes}
+
+
+def band(axes: Axes, x: Any, low: Any, high: Any, colour: str) -> None:
+    """The shade behind a curve."""
+    axes.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
 
 
 def title(label: str) -> str:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 # Directions to a beamwidth of λ/aperture. On a line, any wave then has over 97% of its power along
 # the nearest row. A whole sphere gets half as many each way, to keep their number in bounds.
@@ -38,7 +39,7 @@ class DirectionGrid(NamedTuple):
             return cls(places, np.outer(along, axes[0]), axes[0])
         if np.ptp(places[:, 2]) <= FLAT * aperture:
             turns = np.pi * evenly(2 * np.pi * _PER_BEAM * aperture)
-            return cls(places, unit_vectors(turns, 0 * turns))
+            return cls(places, unit_vectors(turns, 0))
         heights = evenly(np.pi * (_PER_BEAM * aperture) ** 2)  # A Fibonacci lattice.
         turns = np.pi * (3 - 5**0.5) * np.arange(len(heights))
         return cls(places, unit_vectors(turns, np.arcsin(heights)))
@@ -53,12 +54,12 @@ class DirectionGrid(NamedTuple):
         if self.axis is None:
             apart = np.arccos(np.clip(centres @ self.towards.T, -1, 1))
         else:
-            apart = abs(
-                np.arcsin(centres @ self.axis)[..., None] - np.arcsin(self.towards @ self.axis)
-            )
+            own, others = np.arcsin(centres @ self.axis), np.arcsin(self.towards @ self.axis)
+            apart = abs(own[..., None] - others)
         return np.degrees(apart) <= half_width_deg + _ROUND_OFF_DEG
 
 
-def unit_vectors(azimuth: np.ndarray, elevation: np.ndarray) -> np.ndarray:
-    level = np.cos(elevation)
-    return np.stack([np.sin(azimuth) * level, np.cos(azimuth) * level, np.sin(elevation)], axis=1)
+def unit_vectors(azimuth: np.ndarray, elevation: ArrayLike) -> np.ndarray:
+    """(G, 3) towards azimuths (G,) at one elevation or at one each, in radians."""
+    level, height = np.cos(elevation), np.broadcast_to(np.sin(elevation), len(azimuth))
+    return np.c_[np.sin(azimuth) * level, np.cos(azimuth) * level, height]

@@ -103,10 +103,9 @@ def check(
 ) -> list[str]:
     """A warning if the data do not fit. If the user expects `echoes`, it needs a cause."""
     live = np.flatnonzero(found.matrices.any((0, 1)))
-    towards = unit_vectors(np.radians(angles), np.full(len(angles), np.radians(elevation)))
-    scene = _scene(
-        found._replace(matrices=found.matrices[:, live][..., live]), places[live], towards
-    )
+    towards = unit_vectors(np.radians(angles), np.radians(elevation))
+    heard = found._replace(matrices=found.matrices[:, live][..., live])
+    scene = _scene(heard, places[live], towards)
     if scene is not None and (fit := scene.fit()) < 1 - _GAIN:
         verdict = f"the data do not fit the array: the best directions explain {fit:.0%} of them"
         needed = (_HELPED if fit < _POOR else _CURED) * (1 - fit)
@@ -137,11 +136,8 @@ def check(
 
 def _scene(found: Covariances, places: np.ndarray, towards: np.ndarray) -> Hearing | None:
     """The bins in which a few sources stand clear of the rest, or None without any."""
-    levels = np.sqrt(np.einsum("fii->fi", found.matrices).real.clip(0))
-    bins = np.flatnonzero(levels.all(1))
-    # On a unit diagonal the sensors' gains do not matter.
-    coherences = found.matrices[bins] / (levels[bins, :, None] * levels[bins, None, :])
-    each = [_span(matrix, found.length) for matrix in coherences]
+    bins = np.flatnonzero(found.powers.all(1))
+    each = [_span(matrix, found.length) for matrix in found.coherences[bins]]
     spans = {at: span for at, span in zip(bins, each, strict=True) if span is not None}
     crowded = len(spans) < (1 - _CROWDED) * len(bins)
     usable = [at for at, span in spans.items() if span.size]
@@ -152,10 +148,8 @@ def _scene(found: Covariances, places: np.ndarray, towards: np.ndarray) -> Heari
     chosen = np.random.default_rng(0).permutation(usable)[:most]
     rank = max(spans[at].shape[1] for at in chosen)
     padded = [np.pad(spans[at], ((0, 0), (0, rank - spans[at].shape[1]))) for at in chosen]
-    centred = places - places.mean(0)
-    return Hearing(
-        np.array(padded, np.complex64), found.wavelengths[chosen], centred, towards, crowded
-    )
+    stacked, centred = np.array(padded, np.complex64), places - places.mean(0)
+    return Hearing(stacked, found.wavelengths[chosen], centred, towards, crowded)
 
 
 def _span(coherence: np.ndarray, count: int) -> np.ndarray | None:

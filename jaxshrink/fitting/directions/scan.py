@@ -3,16 +3,13 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxshrink.core.arrays.channels import idle_channels
-from jaxshrink.core.geometry import steering_vector
-from jaxshrink.core.precision import working_in
 from jaxshrink.fitting.directions.capon_spectrum import capon_spectrum
-from jaxshrink.fitting.directions.manifolds import FLAT
+from jaxshrink.fitting.directions.manifolds import FLAT, unit_vectors
 from jaxshrink.fitting.warning import symptoms
 from jaxshrink.plumbing.notices import warn
 
@@ -30,7 +27,7 @@ _AMPLE_CROSSINGS, _FEWEST_CROSSINGS = 8, 2
 # provided that this is at least 0.3, which one source gives at an SNR of 1 dB.
 _DEAF, _COHERENT = 0.1, 0.3
 _COHERENT_IN_ONE_BIN = 0.8  # There, echoes can also cancel at one sensor, as in a measured radar.
-_LOWEST_PEAK = 0.01  # Of the highest.
+_MOST_PEAKS, _LOWEST_PEAK = 5, 0.01  # The latter is a share of the highest.
 
 
 class Covariances(NamedTuple):
@@ -39,6 +36,17 @@ class Covariances(NamedTuple):
     matrices: np.ndarray
     wavelengths: np.ndarray
     length: int
+
+    @property
+    def powers(self) -> np.ndarray:
+        """(F, N) each channel's power in each bin."""
+        return np.einsum("fii->fi", self.matrices).real.clip(0)
+
+    @property
+    def coherences(self) -> np.ndarray:
+        """The matrices with a unit diagonal, where gains do not matter; 0 for a silent channel."""
+        levels = np.sqrt(np.where(self.powers > 0, self.powers, np.inf))
+        return self.matrices / levels[:, :, None] / levels[:, None, :]
 
 
 class Sampling(NamedTuple):
@@ -176,12 +184,10 @@ def without_idle_channels(found: Covariances) -> Covariances:
     They are far quieter than the rest, or hold noise of their own while the rest share a source.
     Bin by bin they would escape wherever the other channels are quiet too.
     """
-    powers = np.einsum("fii->fi", found.matrices).real.clip(0)
+    powers = found.powers
     live = ~idle_channels(np.sqrt(powers.sum(0)), np.ones(powers.shape[1]))
     if (weights := np.median(powers, axis=1)).any():
-        levels = np.sqrt(np.where(powers > 0, powers, np.inf))
-        pairs = (abs(found.matrices) / levels[:, :, None] / levels[:, None, :]) ** 2
-        pairs = np.average(pairs, 0, weights) * (1 - np.eye(len(live)))
+        pairs = np.average(abs(found.coherences) ** 2, 0, weights) * (1 - np.eye(len(live)))
         coherence = pairs.max(1) - 2 / found.length  # Chance gives 1/L, and rarely twice that.
         enough = _COHERENT if len(powers) > 1 else _COHERENT_IN_ONE_BIN
         if (typical := np.median(coherence[live])) > enough:
@@ -201,23 +207,18 @@ def spectra(
     if not len(live):
         raise ValueError("the recording is silent in the band; check the file and --band")
     scaled = np.zeros((len(found.matrices), len(angles)))
-    for bins in np.array_split(
-        live, min(len(live), 1 + len(live) * angles.size * len(places) // _STEERING_NUMBERS)
-    ):
-        with working_in(double=True):
-            wavelengths = found.wavelengths[bins, None]
-            looks = np.asarray(
-                jax.jit(steering_vector)(places, angles, elevation, wavelength=wavelengths)
-            )
+    leads = unit_vectors(np.radians(angles), np.radians(elevation)) @ places.T
+    at_once = max(1, _STEERING_NUMBERS // leads.size)
+    for bins in np.array_split(live, -(-len(live) // at_once)):
+        looks = np.exp(2j * np.pi * leads / found.wavelengths[bins, None, None])
         powers = capon_spectrum(found.matrices[bins], looks, subarray, count=found.length)
         scaled[bins] = powers / powers.max(1, keepdims=True)
     return scaled
 
 
-def peaks(power: np.ndarray, circular: bool, most: int = 5) -> np.ndarray:
+def peaks(power: np.ndarray, circular: bool) -> np.ndarray:
     """The places of the highest local maxima within 20 dB of the top, in falling order."""
     padded = np.pad(power, 1, "wrap") if circular else np.pad(power, 1)
-    tops = np.flatnonzero(
-        (power > padded[:-2]) & (power >= padded[2:]) & (power > _LOWEST_PEAK * power.max())
-    )
-    return tops[np.argsort(-power[tops])][:most]
+    highest = (power > padded[:-2]) & (power >= padded[2:])
+    tops = np.flatnonzero(highest & (power > _LOWEST_PEAK * power.max()))
+    return tops[np.argsort(-power[tops])][:_MOST_PEAKS]

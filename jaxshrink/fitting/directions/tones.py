@@ -24,7 +24,7 @@ def merge(found: Covariances) -> tuple[Covariances, np.ndarray, np.ndarray]:
     """
     order = np.argsort(-found.wavelengths)
     matrices, frequencies = found.matrices[order], 1 / found.wavelengths[order]
-    power = np.einsum("fii->f", matrices).real
+    power = found.powers.sum(1)[order]
     highest = power == ndimage.maximum_filter1d(power, 2 * _LOBE + 1)
     background = ndimage.median_filter(power, min(_AROUND, len(power)), mode="mirror")
     tones = np.flatnonzero(highest & (power > _PROMINENT * background))

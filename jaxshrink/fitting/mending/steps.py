@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxshrink.fitting.mending.channels import rewire
+from jaxshrink.core.arrays.channels import Defects, find_defects
 from jaxshrink.fitting.mending.empty_directions import read_empty_directions
 from jaxshrink.fitting.mending.sector import add_ambiguities
 from jaxshrink.fitting.mending.subarrays import smooth
@@ -46,10 +46,24 @@ def mend(problem: Problem, options: Mending) -> Problem | None:
     problem = add_ambiguities(problem)
     if not options.persymmetric:
         problem = equalise(problem)
-    if (rewired := rewire(problem, options.persymmetric, options.empty)) is None:
+    if (rewired := _rewire(problem, options.persymmetric, options.empty)) is None:
         return None
     problem = rewired if options.persymmetric else read_empty_directions(rewired, options.empty)
     return problem if problem.averaged else _check_mean(problem, options.fewest)
+
+
+def _rewire(problem: Problem, persymmetric: bool, reading: str) -> Problem | None:
+    """The problem without dead or repeated channels or an average reference, if anything is left.
+
+    If the user says that the data are sources without noise, only dead channels are defects.
+    """
+    given = problem.snapshots, problem.steering, problem.target, problem.weights
+    defects = find_defects(*given, persymmetric)
+    if len(defects.dead) == problem.sensors:
+        return None
+    defects = Defects(defects.dead) if reading == "sources" else defects
+    basis = defects.basis(problem.sensors)
+    return problem if basis is None else problem.within(basis).warning(*defects.notes())
 
 
 def _centre(problem: Problem) -> Problem:
@@ -64,11 +78,9 @@ def _check_mean(problem: Problem, fewest: int) -> Problem:
     if fewest < count <= problem.sensors and symptoms.mean_share(rows, problem.weights) < _CENTRED:
         # Each centred snapshot is minus the sum of the others, so with L ≤ N leaving one out would
         # hide nothing. A reflection turns them into L − 1 independent ones with the same scatter.
-        if (weights := problem.weights) is None:
-            return problem._replace(snapshots=rows[1:] - rows[0] / (count**0.5 + 1))
+        weights = np.ones(count, rows.real.dtype) if problem.weights is None else problem.weights
         first = np.argmax(weights > weights.max() / 2)  # The row to give up must be a heavy one.
         rows = rows - rows[first] / ((weights.sum() / weights[first]) ** 0.5 + 1)
-        return problem._replace(
-            snapshots=np.delete(rows, first, 0), weights=np.delete(weights, first)
-        )
+        left = None if problem.weights is None else np.delete(weights, first)
+        return problem._replace(snapshots=np.delete(rows, first, 0), weights=left)
     return problem.warning(*symptoms.offset(rows, problem.weights))

@@ -21,16 +21,13 @@ def equalise(problem: Problem) -> Problem:
     # A target states the units itself.
     if problem.target is not None or problem.length < FEWEST_SNAPSHOTS:
         return problem
-    levels = _rms(problem.weighted(), axis=0)
+    levels = _rms(in_double(problem.weighted()))
     order = np.argsort(levels)[np.count_nonzero(levels == 0) :]
     groups = np.split(order, 1 + np.flatnonzero(levels[order[1:]] > _JUMP * levels[order[:-1]]))
     if len(groups) == 1:
         return problem
-    looks, common, units = (
-        _rms(problem.steering, axis=0),
-        max(groups, key=len),
-        np.ones(len(levels)),
-    )
+    looks, common = _rms(in_double(problem.steering)), max(groups, key=len)
+    units = np.ones(len(levels))
     for group in groups:
         ratio = _rms(levels[group]) / _rms(levels[common])
         apart = abs(np.log(ratio)) > np.log(_JUMP if len(group) > 1 else _LONE_JUMP)
@@ -42,6 +39,5 @@ def equalise(problem: Problem) -> Problem:
     return problem.in_units(units).remarking(f"{types} types of sensor were brought to one level")
 
 
-def _rms(values: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """Along axis 0, on a common but arbitrary scale."""
-    return np.sqrt((abs(values if axis is None else in_double(values)) ** 2).mean(axis))
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt((abs(values) ** 2).mean(0))

@@ -25,9 +25,7 @@ MASKED = (
     "the steering vector, or pass signal=True; if it is interference, pass signal=False"
 )
 
-_CHANCE = (
-    1e-3  # How often a batch whose looks have nothing to do with the data may raise the alarm.
-)
+_CHANCE = 1e-3  # How often a batch whose looks have nothing to do with the data may raise an alarm.
 _FOR_AUTO = 1e-2  # It must say what it did, and this lets it for the whole main lobe of 8 sensors.
 # Halving a source inside the main beam takes weights whose ‖w‖²·‖s‖² is at least this. It is a
 # round figure, and only spares most problems a decomposition.
