@@ -74,8 +74,16 @@ def test_the_reference_has_every_public_name():
     assert {attrgetter(entry)(js) for entry in entries} == set(PUBLIC.values())
 
 
+def test_no_example_is_hidden_from_these_tests():
+    """Each block is in a language that they read, or is "py", which marks code not to be run."""
+    fences = [re.findall(r"^( *)```(.+)", page.read_text(), re.M) for page in PAGES]
+    found = {(bool(indent), language) for page in fences for indent, language in page}
+    assert {name for _, name in found if name[0] != "{"} <= {"python", "py", "sh", "toml", "text"}
+    assert (False, "python") in found and not {(True, "python"), (True, "toml")} & found
+
+
 @pytest.mark.manual
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python")], ids=lambda x: x.name)
 def test_a_pages_python_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
