@@ -79,9 +79,10 @@ def test_the_other_functions_equal_their_definitions_for_every_count(compilation
         literal = [ref.ae_cost(y, s, rho, target) for rho in RHOS]
         assert_allclose(js.ae_cost(spread, s, RHOS, target, mask=mask), literal, 1e-9)
         in_long_runs = js.cv_cost(spread, s, 0.2, target, block=7, mask=mask)
-        assert_allclose(
-            in_long_runs, ref.cv_cost(y, s, 0.2, target, 7) if count > 7 else np.nan, 1e-9
-        )
+        if count > 7:
+            assert_allclose(in_long_runs, ref.cv_cost(y, s, 0.2, target, 7), 1e-9)
+        else:  # The one run leaves no row to train on.
+            assert np.isnan(in_long_runs)
         shrunk = 0.7 * ref.sample(y) + 0.3 * ref.scaled_identity(y)
         assert_allclose(js.s2cm(spread, 0.3, mask=mask), shrunk)
         assert (
