@@ -20,6 +20,7 @@ gc.set_threshold(200_000, 50, 1000)
 import jax
 import jaxtyping
 import pytest
+import strict  # noqa: F401  It makes NaN unequal to NaN in NumPy's comparisons.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -176,8 +176,9 @@ def test_an_accelerators_wide_steps_give_the_result_of_single_blocks(block):
     rows[120:] += 5 * ref.normal(rng, (83, 1))  # A signal.
     narrow, wide = (jax.jit(partial(tracking._follow, block, None, w))(rows, look) for w in (1, 23))
     assert (narrow[1] < 0.2).any() and (narrow[0].weights[:, 1] == 0).any()
+    assert np.flatnonzero(np.isnan(narrow[0].output)).tolist() == [101]
     for one, other in zip(jax.tree.leaves(narrow), jax.tree.leaves(wide), strict=True):
-        np.testing.assert_allclose(other, one, rtol=1e-6, atol=1e-8)
+        assert_allclose(other, one, 1e-6, 1e-8, equal_nan=one is narrow[0].output)
 
 
 def test_on_a_gpu_the_streams_of_a_vmap_share_the_memory():

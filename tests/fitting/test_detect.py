@@ -33,6 +33,7 @@ def cube(count, length, correlation=0.0, shape=None, seed=0):
 
 
 def rate(p_value, pfa=1e-2):
+    assert p_value.size and not np.isnan(p_value).any()  # NaN would pass for no alarm.
     return np.mean(p_value < pfa) / pfa
 
 
@@ -273,7 +274,7 @@ def test_windows_skip_silence_and_masked_cells():
     assert np.isnan(p_value[:, 70:80]).all() and np.isnan(p_value[2, :10]).all()
     with pytest.warns(UserWarning, match="10 snapshots have masked"):
         gaps = js.detect(np.ma.masked_invalid(cells[0]), S, L, **PLAIN).p_value
-    assert_allclose(gaps, p_value[0], 1e-6)
+    assert_allclose(gaps, p_value[0], 1e-6, equal_nan=True)
 
 
 def test_labels_and_scale_change_nothing():

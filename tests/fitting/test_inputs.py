@@ -93,7 +93,7 @@ def test_one_heavy_weight_is_no_silence_and_an_own_grid_is_recorded():
     assert result.status.tolist() == [0, js.Status.NO_DATA, js.Status.NO_DATA]
     assert_allclose(result.weights[1:], [S / 6] * 2)
     assert_allclose(result.weights[0], alone.weights, 1e-6)
-    assert_allclose(result.curve.cost[::2], [alone.curve.cost, [np.nan] * 3], 1e-6)
+    assert_allclose(result.curve.cost[::2], [alone.curve.cost, [np.nan] * 3], 1e-6, equal_nan=True)
 
 
 def alarms(rows, looks, masks=None):

@@ -61,7 +61,7 @@ def test_options_are_swept_whoever_wrote_the_method():
         "fixed loading=0.01",
         "Mine gamma=0.01",
     ]
-    assert_allclose(results.data.gamma[2:5], [np.nan, 0.01, 0.1])
+    assert_allclose(results.data.gamma[2:5], [np.nan, 0.01, 0.1], equal_nan=True)
 
     figure = js.plot_sweep(results, x="gamma")
     axes, names = figure.axes[0], [text.get_text().strip() for text in figure.legends[0].texts]

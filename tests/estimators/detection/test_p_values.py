@@ -141,7 +141,9 @@ def test_bad_input_gives_nan(heavy_tails):
     expected = p_values(snapshots, steering, cells, heavy_tails)
     cells[0, 2], cells[1, 3], cells[2] = np.nan, np.inf, 0
     expected[:3] = np.nan, np.nan, 1
-    assert_allclose(p_values(snapshots, steering, cells, heavy_tails), expected, rtol=1e-12)
+    assert_allclose(
+        p_values(snapshots, steering, cells, heavy_tails), expected, 1e-12, equal_nan=True
+    )
 
 
 @BOTH

@@ -159,7 +159,7 @@ def test_an_oracle_meets_the_plots_bound_and_a_singular_estimate_is_reported():
     asked = {"statistic": "amf", "trials": 400, "sinr_db": SINR_DB, **SCENE}
     with pytest.warns(UserWarning, match="singular or not finite in 400 trials of singular at L"):
         curves = js.sweep_detection("ula", 2, [known, singular], **asked)
-    assert_allclose(curves.threshold[0], [np.log(1e4), np.nan], 1e-6)
+    assert_allclose(curves.threshold[0], [np.log(1e4), np.nan], 1e-6, equal_nan=True)
     assert curves.singular.values.tolist() == [[0, 400]]
     (axes,) = js.plot_detection(curves).axes
     oracle, _, bound = axes.lines
