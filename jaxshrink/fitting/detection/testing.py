@@ -37,7 +37,6 @@ def log_p_of_windows(
         _, window, heavy, edges = one.survey
         parts += plan(line, starts[line], window, edges, heavy, one.sure)
     tests, count = Tests(*map(np.concatenate, zip(*parts, strict=True))), starts[-1]
-    done(int(count) - len(tests.cell))  # Some are tested twice.
 
     def widened(rows: np.ndarray) -> np.ndarray:
         return np.pad(rows, ((0, 0), (0, sensors - rows.shape[1])))
@@ -48,6 +47,7 @@ def log_p_of_windows(
     tester = _Tester(cells, looks, ceiling, asked.window.training, runner)
     with working_in(cells.dtype == np.complex128, "pass single precision to use the TPU"):
         log_p = tester.log_p(tests, np.arange(count), done)
+        done(int(count) - len(tests.cell))  # Cells beside an edge were counted twice.
         for look in range(looks.shape[1] if asked.censor else 0):
             alone = tester._replace(looks=looks[:, look, None], ceiling=ceiling[:, look, None])
             log_p[:, look] = censored(alone.log_p, tests, log_p[:, look], count)
