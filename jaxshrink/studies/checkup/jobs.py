@@ -49,15 +49,10 @@ def of_everything(trials: int) -> list[Job]:
     small, large = SIZES
     methods = [("s2cm-cv", small), ("s2cm-cv", large), ("s2cm-ae", large), ("ste-cv1", small)]
     methods += [("ste-cv2", large), ("ste-ae", small), ("auto", small)]
+    with_manifold = partial(_sweep, "learned", manifold=True)
     return [
         *(_of_method(name, size, trials) for name, size in methods),
-        Job(
-            "learned-manifold",
-            partial(_sweep, "learned", manifold=True),
-            small,
-            trials,
-            is_sweep=True,
-        ),
+        Job("learned-manifold", with_manifold, small, trials, is_sweep=True),
         Job("detect", _detect, large, trials),
         Job("track", _track, small, trials),
         Job("sweep_detection", _curves, small, trials),
