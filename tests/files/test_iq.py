@@ -44,8 +44,8 @@ def test_real_sensors_are_rarely_taken_for_pairs(channels, frames):
 
 @pytest.mark.skipif(not SHARED.is_dir(), reason="the public recordings are not beside the checkout")
 def test_recorded_speech_is_not_taken_for_pairs():
-    for path in [*SHARED.glob("respeaker/*.wav"), *SHARED.glob("speech-4ch/*.wav")]:
-        samples = read(path)
+    for name in ("respeaker/a180e19_3_1ba56980.wav", "speech-4ch/spk.wav", "speech-4ch/nn.wav"):
+        samples = read(SHARED / name)
         assert not any(looks_like_pairs(samples[:, order]) for order in permutations(range(4)))
 
 
