@@ -65,6 +65,7 @@ def test_lost_channels_leave_no_trace_with_a_target(method):
 def test_a_long_fit_shows_progress_and_a_short_one_does_not(monkeypatch, capsys):
     y, s, _ = ref.problem(ref.TALL, sensors=3)
     monkeypatch.setattr(solving, "_QUIET_SECONDS", 1e-9)
+    monkeypatch.setattr("jaxshrink.plumbing.progress._LOG_SECONDS", 0)
     js.fit([y, y], s, "oas")
     assert "compiling" in capsys.readouterr().err
     js.fit([y, y], s, "oas", progress=False)

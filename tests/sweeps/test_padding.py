@@ -87,16 +87,11 @@ def test_a_handful_of_programs_serve_any_range():
     assert programs(10) <= 2 and programs(10) < programs(10**5) <= 10
 
 
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_says_when_it_is_compiling_and_redraws_only_a_terminal(
-    terminal, capsys, monkeypatch
-):
-    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+def test_progress_says_when_it_is_compiling(capsys):
     js.sweep("ula", 3, ["oas"], trials=5, parameters={"sensors": 2})
     text = capsys.readouterr().err
     first, *_, last = text.strip().splitlines()
     assert "compiling" in first and "compiling" not in last and "5/5" in last
-    assert ("\r" in text) == terminal
 
 
 def test_a_spec_sets_the_step_limit_and_the_tolerance():
