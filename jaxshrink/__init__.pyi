@@ -26,7 +26,7 @@ from .estimators.ste import ste_cv2 as ste_cv2
 from .estimators.tracking import track as track
 from .estimators.tracking import tracker as tracker
 from .estimators.tune import tune as tune
-from .files.arrays import read as read
+from .files.reading import read as read
 from .fitting.detection.detect import detect as detect
 from .fitting.directions.capon_spectrum import capon_spectrum as capon_spectrum
 from .fitting.fit import fit as fit

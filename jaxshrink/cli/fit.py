@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxshrink import files
-from jaxshrink.cli import arrays
-from jaxshrink.cli.outputs import figure_path
+from jaxshrink.cli import arrays, outputs
 from jaxshrink.estimators.learned.model import Model
 from jaxshrink.fitting.checking.inputs import MAX_NUMBERS
 from jaxshrink.fitting.directions.manifolds import DirectionGrid
@@ -27,21 +25,13 @@ _VERSION = 1
 
 
 def run(args: Namespace) -> None:
-    files.check_writable(args.out, overwrite=args.force)
-    figure = figure_path(args)
-    if (args.angle or args.manifold or args.sector) and not 0 < args.wavelength < np.inf:
-        raise ValueError("--wavelength must be positive")
+    outputs.check(args)
     data, steering, positions = arrays.load(args)
-    target, constraints = arrays.read(args, "target"), arrays.read(args, "constraints")
     options = {name: getattr(args, name) for name in _OPTIONS}
-    options |= {
-        "target": target,
-        "constraints": constraints,
-        "model": args.model and Model.load(args.model),
-    }
+    options |= {name: arrays.read(args, name) for name in ("target", "constraints")}
+    options["model"] = args.model and Model.load(args.model)
     solve: Callable[..., Fit]
     if args.count is None:
-        data, steering = arrays.arrange(args, data, steering, positions)
         if are_covariances(data):  # It has come this far, so a flag says that it holds snapshots.
             options["mask"] = np.ones(data.shape[-2], bool)
         solve = partial(fit, block=args.block, remove_mean=args.remove_mean, **options)
@@ -51,13 +41,9 @@ def run(args: Namespace) -> None:
         )
     else:
         solve = partial(fit_covariance, count=args.count, **options)
-    if steering is None:
-        steering = arrays.looks(args, data.shape[-1], positions)
     _check_real_samples(data, steering)
-    if figure is not None and data.ndim > 2:
-        raise ValueError(
-            f"--plot draws one matrix of snapshots, and {args.file[0]} has {data.shape}"
-        )
+    if args.plot and data.ndim > 2:
+        raise ValueError(f"--plot draws one matrix, and {args.file[0]} has {data.shape}")
 
     geometry = _geometry(args, steering, positions)
     data_for_looks = data[..., None, :, :] if steering.ndim > 1 and data.ndim > 2 else data
@@ -66,18 +52,15 @@ def run(args: Namespace) -> None:
     if result.weights.size * data.shape[-1] > MAX_NUMBERS:
         entries.remove("covariance")
         warnings.warn("the covariances of so many looks are too large to save", stacklevel=1)
-    saved = {name: getattr(result, name) for name in entries}
-    saved |= {"steering": steering, "format": "jaxshrink-fit", "version": _VERSION}
+    saved = {name: getattr(result, name) for name in entries} | {"steering": steering}
     found = {"trust": result.trust, "refined_steering": result.steering}
     saved |= {name: value for name, value in found.items() if value is not None}
-    files.write_arrays(args.out, saved, overwrite=args.force)
     print(f"{args.count or data.shape[-2]} snapshots of {data.shape[-1]} sensors")
     _describe(result)
-    print(f"wrote {args.out}")
-    if figure is not None:
+    outputs.save(args, saved, _VERSION)
+    if args.plot:
         look = steering.reshape(-1, steering.shape[-1])[0]
-        _plot(figure, data, positions, result, partial(solve, data, look), args)
-        print(f"wrote {figure}")
+        _plot(args, data, positions, result, partial(solve, data, look))
 
 
 def _check_real_samples(data: np.ndarray, steering: np.ndarray) -> None:
@@ -122,14 +105,7 @@ def _describe(result: Fit) -> None:
     print(f"rho {np.median(result.rho):.3g}" + (" (median)" if methods.size > 1 else ""))
 
 
-def _plot(
-    path: Path,
-    data: np.ndarray,
-    positions: Any,
-    result: Fit,
-    refit: Callable[..., Any],
-    args: Namespace,
-) -> None:
+def _plot(args: Namespace, data: np.ndarray, positions: Any, result: Fit, refit: Callable) -> None:
     from jaxshrink.plots import beams, style  # matplotlib is slow to load, and rarely needed.
 
     geometry = {"positions": positions, "wavelength": args.wavelength}
@@ -146,5 +122,4 @@ def _plot(
         beams.plot_capon_spectrum(data, **geometry, **about, axes=spectrum)
     assumed = "half-wavelength line array" if positions is None else args.positions.name
     figure.suptitle(style.plain(f"{args.file[0].name} ({assumed})"), fontsize=10)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    style.save(figure, path)
+    outputs.save_figure(args, figure)

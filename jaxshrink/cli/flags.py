@@ -1,295 +1,201 @@
 """Every command's flags."""
 
-import argparse
+from argparse import ArgumentParser, BooleanOptionalAction
 from collections.abc import Callable
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from jaxshrink._version import __version__
 
+_PATHS = "FILE", "DIR", "RESULT", "FIGURE"
+_FILE_OR_NOT: Any = {"nargs": "?", "const": True}  # The flag alone gives True.
+_YES_OR_NO: Any = {"action": BooleanOptionalAction}
 
-class _Parser(argparse.ArgumentParser):
+Add = Callable[..., None]
+
+
+class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"error: {message}; see {self.prog} --help\n")
 
 
-def make_parser() -> argparse.ArgumentParser:
+def _adder(group: Any) -> Add:
+    """A function that adds a flag to a parser or group, as its usage shows it: "--out DIR".
+
+    A flag that stands alone is a switch. A value is a path if `_PATHS` has its name, and otherwise
+    text, unless a `kind` is given. The other `options` are argparse's.
+    """
+
+    def add(usage: str, text: str, kind: type | None = None, **options: Any) -> None:
+        flag, *values = usage.split()
+        if values:
+            metavar = values[0] if len(values) == 1 else tuple(values)
+            options |= {"metavar": metavar, "type": Path if metavar in _PATHS else kind}
+        else:
+            options.setdefault("action", "store_true")
+        group.add_argument(flag, help=text, **options)
+
+    return add
+
+
+def make_parser() -> ArgumentParser:
     parser = _Parser(prog="jaxshrink", description="Covariance shrinkage for MVDR beamformers.")
     parser.add_argument("--version", action="version", version=f"jaxshrink {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, summary: str) -> argparse.ArgumentParser:
+    def command(name: str, summary: str) -> ArgumentParser:
         parser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        parser.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+        _adder(parser)("--no-cache", "keep no compiled programs")
         return parser
 
-    add = command("reproduce", "Redraw the paper's six figures.").add_argument
-    add("--quick", action="store_true", help="use fewer trials and points")
-    add("--out", type=Path, metavar="DIR", help="the results; default: out/paper, or out/quick")
+    add = _adder(command("reproduce", "Redraw the paper's six figures."))
+    add("--quick", "use fewer trials and points")
+    add("--out DIR", "the results; default: out/paper, or out/quick")
 
-    add = command("sweep", "Run, resume or extend a Monte Carlo sweep.").add_argument
-    add("spec", type=Path, metavar="SPEC.toml", help="the scenario, the methods and the trials")
-    add("--out", type=Path, metavar="DIR", required=True, help="the folder for the results")
+    add = _adder(command("sweep", "Run, resume or extend a Monte Carlo sweep."))
+    add("spec SPEC.toml", "the scenario, the methods and the trials", Path)
+    add("--out DIR", "the folder for the results", required=True)
     _add_processes(add)
 
-    add = command("leaderboard", "Rank every method, and yours, on a fixed suite.").add_argument
-    add("--quick", action="store_true", help="use 48 trials in each scene, in place of 1,000")
-    add("--suite", choices=("1", "measured"), default="1", help="default: 1, which is simulated")
-    add("--data", type=Path, metavar="DIR", help="the measured files; default: download them")
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="the results; default: out/leaderboard, or out/measured",
-    )
-    add("--add", action="append", metavar="FILE.py:FUNCTION", help="your estimator; may repeat")
-    add("--trials", type=int, help="the trials in each scene; default: the suite's")
-    add("--against", nargs="+", metavar="NAME", help="the built-in methods; default: all")
-    add("--scenes", nargs="+", metavar="NAME", help="the scenes to run; default: all")
+    add = _adder(command("leaderboard", "Rank every method, and yours, on a fixed suite."))
+    add("--quick", "use 48 trials in each scene, in place of 1,000")
+    add("--suite NAME", "1 (the default), or measured", choices=("1", "measured"), default="1")
+    add("--data DIR", "the measured files; default: download them")
+    add("--out DIR", "the results; default: out/leaderboard, or out/measured")
+    add("--add FILE.py:FUNCTION", "your estimator; may repeat", action="append")
+    add("--trials T", "the trials in each scene; default: the suite's", int)
+    add("--against NAME", "the built-in methods; default: all", nargs="+")
+    add("--scenes NAME", "the scenes to run; default: all", nargs="+")
     _add_processes(add)
 
     check = command("check", "Check the methods on this device against the CPU.")
-    check.add_argument(
-        "--trials", type=int, help="in each row; default: 256, or 8,192 a GPU with --full"
-    )
-    add = check.add_mutually_exclusive_group().add_argument
-    add("--full", action="store_true", help="every kind of job, in batches of a real sweep's width")
-    add("--all", action="store_true", help="every method, which takes several minutes")
-    add("--methods", nargs="+", metavar="NAME", help="default: a few that stand for the rest")
+    _adder(check)("--trials T", "in each row; default: 256, or 8,192 a GPU with --full", int)
+    add = _adder(check.add_mutually_exclusive_group())
+    add("--full", "every kind of job, in batches of a real sweep's width")
+    add("--all", "every method, which takes several minutes")
+    add("--methods NAME", "default: a few that stand for the rest", nargs="+")
 
     _add_fit(command("fit", "Fit MVDR weights to a recording."))
     _add_scan(command("scan", "Find the directions of the sources in a recording."))
     _add_detect(command("detect", "Find targets along lines of cells, such as range cells."))
 
-    add = command("train", "Train the learned model, or resume its training.").add_argument
-    add(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        default=Path("out/model"),
-        help="the results; default: out/model",
-    )
-    add("--manifold", action="store_true", help="train the model that takes a manifold")
-    add("--seed", type=int, default=0, help="default: 0, the shipped model's")
-    add("--steps", type=int, help="default: as many as the shipped model had")
+    add = _adder(command("train", "Train the learned model, or resume its training."))
+    add("--out DIR", "the results; default: out/model", default=Path("out/model"))
+    add("--manifold", "train the model that takes a manifold")
+    add("--seed SEED", "default: 0, the shipped model's", int, default=0)
+    add("--steps STEPS", "default: as many as the shipped model had", int)
     return parser
 
 
-def _add_processes(add: Callable[..., object]) -> None:
-    add("--distributed", action="store_true", help="join the other tasks of a SLURM or TPU job")
-    add("--coordinator", metavar="HOST:PORT", help="without a scheduler: where process 0 listens")
-    add("--processes", type=int, metavar="P", help="with --coordinator: how many there are")
-    add("--process-id", type=int, metavar="I", help="with --coordinator: this one, from 0")
-    add("--local-devices", type=int, nargs="+", metavar="ID", help="the GPUs of this process")
+def _add_processes(add: Add) -> None:
+    add("--distributed", "join the other tasks of a SLURM or TPU job")
+    add("--coordinator HOST:PORT", "without a scheduler: where process 0 listens")
+    add("--processes P", "with --coordinator: how many there are", int)
+    add("--process-id I", "with --coordinator: this one, from 0", int)
+    add("--local-devices ID", "the GPUs of this process", int, nargs="+")
 
 
-def _add_files(parser: argparse.ArgumentParser, contents: str, picture: str) -> None:
-    add = parser.add_argument
-    add(
-        "file",
-        type=Path,
-        nargs="+",
-        metavar="FILE",
-        help=f"{contents}: .npy, .npz, .mat, HDF5, SigMF, WAV, FLAC or CSV; or a file a channel",
-    )
-    add("--out", type=Path, metavar="RESULT", required=True, help="an .npz or .mat file")
-    add("--force", action="store_true", help="replace files that exist")
-    add(
-        "--plot",
-        type=Path,
-        nargs="?",
-        const=True,
-        metavar="FIGURE",
-        help=f"draw {picture}, as PNG, PDF or SVG; default: RESULT.png",
-    )
-    add("--key", metavar="NAME", help="the array to take from FILE")
-    add(
-        "--iq",
-        action=argparse.BooleanOptionalAction,
-        help="whether the channels are pairs I, Q, I, Q, ..., or a last axis of 2 holds I and Q",
-    )
-    add("--channels", nargs="+", metavar="N", help="use only these, counted from 0: 0 2 or 1-4")
+def _add_files(add: Add, contents: str, picture: str) -> None:
+    formats = ".npy, .npz, .mat, HDF5, SigMF, WAV, FLAC or CSV"
+    add("file FILE", f"{contents}: {formats}; or a file a channel", nargs="+")
+    add("--out RESULT", "an .npz or .mat file", required=True)
+    add("--force", "replace files that exist")
+    add("--plot FIGURE", f"draw {picture}, as PNG, PDF or SVG; default: RESULT.png", **_FILE_OR_NOT)
+    add("--key NAME", "the array to take from FILE")
+    add("--iq", "whether I and Q alternate in the channels, or fill a last axis", **_YES_OR_NO)
+    add("--channels N", "use only these, counted from 0: 0 2 or 1-4", nargs="+")
 
 
-def _add_scan(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, "a recording", "the spectrum")
-    add = parser.add_argument
-    add("--positions", type=Path, metavar="FILE", required=True, help="x, y and z of each sensor")
-    add("--positions-key", metavar="NAME", help="the array to take from --positions")
-    either = parser.add_mutually_exclusive_group(required=True).add_argument
-    either(
-        "--speed",
-        type=float,
-        metavar="C",
-        help="of the waves, for broadband samples; in m/s, or in the positions' unit a second",
-    )
-    either("--wavelength", type=float, metavar="W", help="for narrowband samples, with no STFT")
-    add("--band", type=float, nargs=2, metavar=("LOW", "HIGH"), help="in Hz, with --speed")
-    add("--rate", type=float, metavar="HZ", help="the sample rate; default: the file's")
-    add(
-        "--centre",
-        type=float,
-        metavar="HZ",
-        help="the centre frequency of complex samples; default: the file's, or 0",
-    )
-    add(
-        "--elevation",
-        type=float,
-        default=0.0,
-        metavar="DEG",
-        help="scan at this angle above the x-y plane; default: 0",
-    )
-    add("--subarray", type=int, metavar="M", help="on a uniform line, smooth for coherent echoes")
-    add("--remove-mean", action="store_true", help="with --wavelength: subtract a DC offset")
-    add("--count", type=int, metavar="L", help="FILE is a covariance of this many snapshots")
-    add("--sensor-axis", type=int, choices=(0, 1), help="default: the one as long as the positions")
+def _add_scan(parser: ArgumentParser) -> None:
+    add, either = _adder(parser), _adder(parser.add_mutually_exclusive_group(required=True))
+    _add_files(add, "a recording", "the spectrum")
+    add("--positions FILE", "x, y and z of each sensor", required=True)
+    add("--positions-key NAME", "the array to take from --positions")
+    either("--speed C", "for broadband samples; in m/s, or the positions' unit a second", float)
+    either("--wavelength W", "for narrowband samples, with no STFT", float)
+    add("--band LOW HIGH", "in Hz, with --speed", float, nargs=2)
+    add("--rate HZ", "the sample rate; default: the file's", float)
+    add("--centre HZ", "the centre frequency of complex samples; default: the file's, or 0", float)
+    add("--elevation DEG", "scan at this angle above the x-y plane; default: 0", float, default=0.0)
+    add("--subarray M", "on a uniform line, smooth for coherent echoes", int)
+    add("--remove-mean", "with --wavelength: subtract a DC offset")
+    add("--count L", "FILE is a covariance of this many snapshots", int)
+    add("--sensor-axis AXIS", "default: the one as long as the positions", int, choices=(0, 1))
 
 
-def _add_looks(parser: argparse.ArgumentParser, uses: str) -> Callable[..., object]:
+def _add_looks(parser: ArgumentParser, uses: str) -> Add:
     """The flags for the steering vectors. It returns the way to add more to their group."""
-    look = parser.add_argument_group("look direction")
-    add = look.add_mutually_exclusive_group(required=True).add_argument
-    add("--steering", type=Path, metavar="FILE", help="a steering vector, or a matrix of them")
-    add(
-        "--angle",
-        type=float,
-        metavar="DEG",
-        action="append",
-        help="the look direction, from broadside; repeat it for more looks",
-    )
-    add = look.add_argument
-    add(
-        "--positions",
-        type=Path,
-        metavar="FILE",
-        help=f"x, y and z of each sensor, for {uses}; default: a half-wavelength line",
-    )
-    add(
-        "--wavelength",
-        type=float,
-        default=1.0,
-        help="with --positions, and in their unit; default: 1",
-    )
+    group = parser.add_argument_group("look direction")
+    add, either = _adder(group), _adder(group.add_mutually_exclusive_group(required=True))
+    either("--steering FILE", "a steering vector, or a matrix of them")
+    either("--angle DEG", "from broadside; repeat it for more looks", float, action="append")
+    add("--positions FILE", f"x, y, z of each sensor, for {uses}; default: a half-wavelength line")
+    add("--wavelength W", "with --positions, and in their unit; default: 1", float, default=1.0)
     return add
 
 
-def _add_fit(parser: argparse.ArgumentParser) -> None:
+def _add_fit(parser: ArgumentParser) -> None:
     curve = "the cost curve (if the method has none, that of s2cm-cv, or s2cm-ae with --count)"
-    _add_files(parser, "snapshots", f"the beam pattern, the Capon spectrum and {curve}")
+    _add_files(_adder(parser), "snapshots", f"the beam pattern, the Capon spectrum and {curve}")
 
     add = _add_looks(parser, "--angle, --manifold and the plots")
     add(
-        "--manifold",
-        type=Path,
-        nargs="?",
-        const=True,
-        metavar="FILE",
-        help="use the geometry. FILE holds measured responses, one a row. Without it they are "
-        "built from the positions: for a line's angles, for the horizon of an array in the x-y "
-        "plane, or else for the sphere",
+        "--manifold FILE",
+        "use the geometry. FILE holds measured responses, one a row. Without it they are built "
+        "from the positions: for a line's angles, for the horizon of an array in the x-y plane, or "
+        "else for the sphere",
+        **_FILE_OR_NOT,
     )
-    add(
-        "--sector",
-        type=float,
-        metavar="DEG",
-        help="the signal is in the data, within this angle of each look; implies --manifold",
-    )
+    add("--sector DEG", "the signal is within this angle of each look; implies --manifold", float)
     add(
         "--signal",
-        action=argparse.BooleanOptionalAction,
-        help="the wanted signal is in the data, or is not; default: keep a strong source that is "
+        "the wanted signal is in the data, or is not; default: keep a strong source that is "
         "within 1 dB of the look",
+        **_YES_OR_NO,
     )
 
-    add = parser.add_argument_group("method").add_argument
-    add("--method", default="auto", metavar="NAME", help="default: auto; or s2cm-cv, ste-cv2, ...")
-    add("--target", type=Path, metavar="FILE", help="a positive-definite matrix to shrink towards")
-    add("--block", type=int, metavar="B", help="leave out B neighbouring snapshots at a time")
-    add("--persymmetric", action="store_true", help="average forward and backward")
-    add(
-        "--min-white-noise-gain-db",
-        type=float,
-        metavar="DB",
-        help="add loading until the white noise gain reaches this",
-    )
-    add("--constraints", type=Path, metavar="FILE", help="more vectors, one a row, to constrain")
-    add(
-        "--response",
-        type=complex,
-        nargs="+",
-        metavar="R",
-        help="the response to each constraint; default: 0",
-    )
-    add("--loading", type=float, help="for --method fixed: a multiple of the target")
-    add(
-        "--uncertainty",
-        type=float,
-        metavar="SHARE",
-        help="for --method robust-capon: the steering vector's squared error, from 0 to 1",
-    )
-    add("--model", type=Path, metavar="FILE", help="for --method learned: a trained model.npz")
+    add = _adder(parser.add_argument_group("method"))
+    add("--method NAME", "default: auto; or s2cm-cv, ste-cv2, ...", default="auto")
+    add("--target FILE", "a positive-definite matrix to shrink towards")
+    add("--block B", "leave out B neighbouring snapshots at a time", int)
+    add("--persymmetric", "average forward and backward")
+    add("--min-white-noise-gain-db DB", "add loading until the gain reaches this", float)
+    add("--constraints FILE", "more vectors, one a row, to constrain")
+    add("--response R", "the response to each constraint; default: 0", complex, nargs="+")
+    add("--loading A", "for --method fixed: a multiple of the target", float)
+    add("--uncertainty SHARE", "for robust-capon: the steering's squared error, from 0 to 1", float)
+    add("--model FILE", "for --method learned: a trained model.npz")
 
-    add = parser.add_argument_group("reading").add_argument
-    add(
-        "--count",
-        type=int,
-        metavar="L",
-        help="FILE is a covariance of this many snapshots, or a batch of them",
-    )
-    _add_reading(
-        add, ("steering", "target", "positions", "constraints", "manifold"), "--snapshot-axis"
-    )
+    add = _adder(parser.add_argument_group("reading"))
+    add("--count L", "FILE is a covariance of this many snapshots, or a batch of them", int)
+    add("--snapshot-axis AXIS", "default: the last that is not the sensors'", int)
+    _add_reading(add, "steering", "target", "positions", "constraints", "manifold")
 
 
-def _add_reading(add: Callable[..., object], keyed: tuple[str, ...], *row_axis: str) -> None:
-    add(
-        "--empty",
-        default="auto",
-        metavar="READING",
-        help="what directions without power mean: removed or sources; default: auto",
-    )
+def _add_reading(add: Add, *keyed: str) -> None:
+    add("--sensor-axis AXIS", "default: the one as long as the steering", int)
+    add("--iq-axis AXIS", "where I and Q alternate; implies --iq", int)
+    add("--remove-mean", "subtract each channel's mean")
+    add("--empty READING", "directions without power: removed, sources or auto", default="auto")
     for name in keyed:
-        add(f"--{name}-key", metavar="NAME", help=f"the array to take from --{name}")
-    add("--sensor-axis", type=int, metavar="AXIS", help="default: the one as long as the steering")
-    add(
-        *row_axis,
-        dest="snapshot_axis",
-        type=int,
-        metavar="AXIS",
-        help="default: the last other axis",
-    )
-    add("--iq-axis", type=int, metavar="AXIS", help="where I and Q alternate; implies --iq")
-    add("--remove-mean", action="store_true", help="subtract each channel's mean")
+        add(f"--{name}-key NAME", f"the array to take from --{name}")
 
 
-def _add_detect(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, "complex cells", "a map of -log10 p with the targets marked")
+def _add_detect(parser: ArgumentParser) -> None:
+    _add_files(_adder(parser), "complex cells", "a map of -log10 p with the targets marked")
     _add_looks(parser, "--angle")
     parser.set_defaults(count=None)  # The file is never a covariance.
 
-    add = parser.add_argument_group("detector").add_argument
-    add(
-        "--training",
-        type=int,
-        metavar="L",
-        help="the cells that each one trains on, both sides together; default: twice the sensors",
-    )
-    add("--guard", type=int, default=2, metavar="G", help="left out on each side; default: 2")
-    add(
-        "--pfa",
-        type=float,
-        default=1e-4,
-        metavar="P",
-        help="the probability of a false alarm, in one cell and look; default: 1e-4",
-    )
-    add(
-        "--heavy-tails",
-        action=argparse.BooleanOptionalAction,
-        help="allow each cell a power of its own; default: decide from the data",
-    )
-    add("--stride", type=int, metavar="K", help="train on every K-th cell; default: from the data")
-    add("--no-edges", action="store_true", help="do not look for clutter edges or a trend")
-    add("--no-censor", action="store_true", help="leave targets in their neighbours' training")
+    add = _adder(parser.add_argument_group("detector"))
+    add("--training L", "the cells to train on, on both sides; default: twice the sensors", int)
+    add("--guard G", "left out on each side; default: 2", int, default=2)
+    add("--pfa P", "the false alarms for each cell and look; default: 1e-4", float, default=1e-4)
+    add("--heavy-tails", "give each cell its own power; default: the data decide", **_YES_OR_NO)
+    add("--stride K", "train on every K-th cell; default: from the data", int)
+    add("--no-edges", "do not look for clutter edges or a trend")
+    add("--no-censor", "leave targets in their neighbours' training")
 
-    add = parser.add_argument_group("reading").add_argument
-    _add_reading(add, ("steering", "positions"), "--cell-axis", "--snapshot-axis")
+    group, last = parser.add_argument_group("reading"), "default: the last that is not the sensors'"
+    names = "--cell-axis", "--snapshot-axis"
+    group.add_argument(*names, dest="snapshot_axis", type=int, metavar="AXIS", help=last)
+    _add_reading(_adder(group), "steering", "positions")

@@ -1,16 +1,31 @@
-"""What the commands that write a result and a figure share."""
+"""The result and the figure of `fit`, `scan` and `detect`."""
 
 from argparse import Namespace
-from pathlib import Path
+from typing import Any
+
+from jaxshrink import files
 
 
-def figure_path(args: Namespace) -> Path | None:
-    """Where `--plot` goes, checked before any work."""
-    if args.plot is None:
-        return None
-    path = args.out.with_suffix(".png") if args.plot is True else args.plot
-    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot writes .png, .pdf or .svg, not {path}")
-    if path.exists() and not args.force:
-        raise ValueError(f"{path} exists; pass --force to replace it")
-    return path
+def check(args: Namespace) -> None:
+    """Check --out and --plot before any work, and give a bare --plot its path."""
+    files.check_writable(args.out, overwrite=args.force)
+    if args.plot is True:
+        args.plot = args.out.with_suffix(".png")
+    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"--plot writes .png, .pdf or .svg, not {args.plot}")
+    if args.plot and args.plot.exists() and not args.force:
+        raise ValueError(f"{args.plot} exists; pass --force to replace it")
+
+
+def save(args: Namespace, entries: dict[str, Any], version: int) -> None:
+    named = {"format": f"jaxshrink-{args.command}", "version": version}
+    files.write_arrays(args.out, entries | named, overwrite=args.force)
+    print(f"wrote {args.out}")
+
+
+def save_figure(args: Namespace, figure: Any) -> None:
+    from jaxshrink.plots import style
+
+    args.plot.parent.mkdir(parents=True, exist_ok=True)
+    style.save(figure, args.plot)
+    print(f"wrote {args.plot}")

@@ -7,8 +7,7 @@ from argparse import Namespace
 import numpy as np
 
 from jaxshrink import files
-from jaxshrink.cli import inputs
-from jaxshrink.cli.outputs import figure_path
+from jaxshrink.cli import inputs, outputs
 from jaxshrink.fitting.checking.covariances import check_count
 from jaxshrink.fitting.directions import misfit, tones
 from jaxshrink.fitting.directions import scan as scanning
@@ -19,8 +18,7 @@ _FLAT = 0.8  # The least power over the greatest, in a spectrum that spans 1 dB.
 
 def run(args: Namespace) -> None:
     _check_flags(args)
-    files.check_writable(args.out, overwrite=args.force)
-    figure = figure_path(args)
+    outputs.check(args)
     found, places = _covariances(args)
     found = scanning.without_idle_channels(found)
     angles, circular = scanning.azimuths(places)
@@ -30,10 +28,6 @@ def run(args: Namespace) -> None:
     for text in misfit.check(found, places, angles, args.elevation, echoes=bool(args.subarray)):
         warnings.warn(text, stacklevel=1)
     peaks = scanning.peaks(power, circular)
-    saved = {"azimuth_deg": angles, "power": power, "peaks_deg": angles[peaks]}
-    files.write_arrays(
-        args.out, saved | {"format": "jaxshrink-scan", "version": _VERSION}, overwrite=args.force
-    )
 
     size = f"{found.length:,} snapshots of {len(places)} sensors"
     print(f"{size} at {len(found.wavelengths)} wavelength(s)")
@@ -46,13 +40,12 @@ def run(args: Namespace) -> None:
         warnings.warn(
             "the spectrum is flat to within 1 dB, so its peaks may be chance", stacklevel=1
         )
-    print(f"wrote {args.out}")
-    if figure is not None:
-        from jaxshrink.plots import beams, style  # matplotlib is slow to load.
+    saved = {"azimuth_deg": angles, "power": power, "peaks_deg": angles[peaks]}
+    outputs.save(args, saved, _VERSION)
+    if args.plot:
+        from jaxshrink.plots.beams import plot_scan  # matplotlib is slow to load.
 
-        figure.parent.mkdir(parents=True, exist_ok=True)
-        style.save(beams.plot_scan(angles, power, peaks, args.file[0].name), figure)
-        print(f"wrote {figure}")
+        outputs.save_figure(args, plot_scan(angles, power, peaks, args.file[0].name))
 
 
 def _covariances(args: Namespace) -> tuple[scanning.Covariances, np.ndarray]:
@@ -61,22 +54,21 @@ def _covariances(args: Namespace) -> tuple[scanning.Covariances, np.ndarray]:
     selection = inputs.selection(args)
     axis = 1 if args.count else args.sensor_axis
     with files.open_sensors(args.file, args.key, selection, geometry.counts, axis) as recording:
-        places = scanning.check_positions(inputs.picked(geometry, selection, recording.available))
-        pieces = recording.pieces(scanning.PIECE_NUMBERS)
-        square = recording.frames == recording.available
+        available = selection.available(recording.channels)
+        places = scanning.check_positions(inputs.picked(geometry, selection, available))
+        pieces = recording.pieces(max(16, scanning.PIECE_NUMBERS // recording.channels))
+        square = recording.frames == available
         if args.count or (square and axis is None):
             if not square:
                 raise ValueError(f"{args.file[0]} is not square, as a covariance is; drop --count")
-            matrix = np.concatenate(list(recording.pieces(scanning.PIECE_NUMBERS)))
-            matrix = matrix[list(selection.pick or range(len(matrix)))]
+            matrix = next(recording.pieces(available))[list(selection.pick or range(available))]
             if not args.count:
                 inputs.check_not_covariance(args, matrix, "--sensor-axis")
         if args.wavelength is not None:
             places = inputs.in_unit_of(places, geometry.metres, args.wavelength)
             if args.count:
-                return scanning.Covariances(
-                    matrix[None], np.array([args.wavelength]), args.count
-                ), places
+                wavelengths = np.array([args.wavelength])
+                return scanning.Covariances(matrix[None], wavelengths, args.count), places
             return scanning.narrowband(pieces, args.wavelength, args.remove_mean), places
         if (rate := args.rate or recording.rate) is None:
             raise ValueError(f"{args.file[0]} does not state its sample rate; pass --rate")

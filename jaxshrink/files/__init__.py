@@ -1,26 +1,12 @@
 """Reading recordings and writing results. Bad input raises a one-line `ValueError`."""
 
-from .arrays import read, read_array
-from .channels import Selection, open_sensors
-from .iq import check_not_pairs
-from .limits import MAX_ELEMENTS
-from .positions import Positions, read_positions
-from .recordings import OpenRecording, open_recording
-from .text import read_text
-from .writing import check_writable, write_arrays
-
-__all__ = [
-    "MAX_ELEMENTS",
-    "OpenRecording",
-    "Positions",
-    "Selection",
-    "check_not_pairs",
-    "check_writable",
-    "open_recording",
-    "open_sensors",
-    "read",
-    "read_array",
-    "read_positions",
-    "read_text",
-    "write_arrays",
-]
+from .positions import Positions as Positions
+from .positions import read_positions as read_positions
+from .reading import read as read
+from .reading import read_array as read_array
+from .recordings import Selection as Selection
+from .recordings import open_recording as open_recording
+from .recordings import open_sensors as open_sensors
+from .text import read_text as read_text
+from .writing import check_writable as check_writable
+from .writing import write_arrays as write_arrays

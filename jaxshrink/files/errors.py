@@ -1,10 +1,14 @@
 """Turning whatever goes wrong with a file into one line: file, cause, remedy."""
 
+import importlib
 import os
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 StrPath = str | os.PathLike[str]
 
@@ -19,8 +23,7 @@ class Refusal(Exception):
 def reporting(path: Path, cause: str, remedy: str) -> Iterator[None]:
     """Silence warnings and raise only `ValueError`; `cause` and `remedy` cover library errors."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             yield
     except Refusal as error:
         raise ValueError(_one_line(path, str(error))) from None
@@ -51,25 +54,24 @@ def abridged(items: list[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + more
 
 
-def missing_extra(package: str) -> Refusal:
-    """The refusal for an optional reader that is not installed."""
-    return Refusal(
-        f"reading this format needs {package}; install the io extra with "
-        '`pip install ".[io]"` in the jaxshrink checkout'
-    )
+def optional(package: str) -> Any:
+    """Import a package of the io extra."""
+    try:
+        return importlib.import_module(package)
+    except (ImportError, OSError) as error:  # soundfile may lack the system's libsndfile.
+        raise Refusal(
+            f"reading this format needs {package.partition('.')[0]}; install the io extra with "
+            f'`pip install ".[io]"` in the jaxshrink checkout ({error})'
+        ) from None
 
 
 def check_readable(path: Path) -> None:
-    """Refuse anything but a regular, readable file."""
+    """Refuse anything but a regular, readable file that is not empty."""
     try:
-        if path.is_dir():
-            raise Refusal("this is a folder; give the path of a file")
-        if not path.exists():
-            raise Refusal("no such file; check the path")
-        if not path.is_file():
-            raise Refusal("this is not a regular file; save the data to a file first")
-        path.open("rb").close()
+        if path.exists() and not path.is_file():
+            raise Refusal("this is a folder, a pipe or a device; give the path of a regular file")
+        with path.open("rb") as file:
+            if not file.read(1):
+                raise Refusal("the file is empty; copy or export it again")
     except OSError as error:
-        raise Refusal(
-            f"cannot be opened ({error.strerror}); check the path and its permissions"
-        ) from None
+        raise Refusal(f"{error.strerror}; check the path and its permissions".lower()) from None

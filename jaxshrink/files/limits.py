@@ -22,22 +22,13 @@ def check_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def check_expansion(packed: int, unpacked: int) -> None:
+def check_archive(packed: int, unpacked: int, metadata: int) -> None:
     """Refuse an archive of `packed` bytes that unpacks to far more than a recording would."""
+    remedy = "if you trust it, unpack it yourself and read the files inside"
     if unpacked > max(FREE_EXPANSION, MAX_EXPANSION * packed):
-        raise Refusal(
-            f"unpacks to at least {unpacked:,} bytes, over {MAX_EXPANSION} times its size; "
-            "if you trust it, unpack it yourself and read the files inside"
-        )
-
-
-def check_metadata_size(size: int) -> None:
-    """Refuse compressed metadata that would fill the memory once it is parsed."""
-    if size > MAX_METADATA:
-        raise Refusal(
-            f"holds over {MAX_METADATA:,} bytes of metadata; if you trust it, unpack it yourself "
-            "and read the files inside"
-        )
+        raise Refusal(f"unpacks to over {MAX_EXPANSION} times its size; {remedy}")
+    if metadata > MAX_METADATA:  # It would fill the memory once it is parsed.
+        raise Refusal(f"holds over {MAX_METADATA:,} bytes of metadata; {remedy}")
 
 
 def check_text_size(size: int) -> None:

@@ -1,123 +1,90 @@
-"""Reading a long recording in pieces."""
+"""Reading a long recording in pieces, from one file or from several side by side."""
 
-from collections.abc import Collection, Iterator
+import re
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
-from .entries import Array, Numeric, Pieces, Stream, standardize
-from .errors import Refusal, StrPath, warn
-from .formats import find, reading
+from .entries import Acquisition, Array, Numeric, Pieces, standardize
+from .errors import Refusal, warn
+from .iq import check_not_pairs
 from .limits import check_shape
+from .reading import find, load, reading
 
 
-class OpenRecording:
-    """An open recording, from `open_recording`.
+class Recording(NamedTuple):
+    """An open recording, with its sample `rate` and `centre` frequency in hertz if it states them.
 
-    Attributes:
-        frames: The number of samples in each channel.
-        channels: The number of sensors.
-        rate: The sample rate in hertz, if the file states one.
-        centre: The centre frequency in hertz, if the file states one.
-        is_complex: Whether the pieces are complex.
+    `pieces(frames)` yields arrays (frames, channels) from the start; only the last may be shorter.
     """
 
-    def __init__(self, path: Path, entry: Numeric, axis: int) -> None:
-        self._path, self._axis = path, axis
-        self._stream = entry.stream or _in_memory(entry)
-        self._passes: set[Pieces] = set()
-        self._closed = False
-        self.frames: int = entry.shape[axis]
-        self.channels: int = entry.shape[1 - axis]
-        self.rate: float | None = entry.signal.rate if entry.signal else None
-        self.centre: float | None = entry.signal.centre if entry.signal else None
-        self.is_complex: bool = np.iscomplexobj(standardize(np.empty(0, self._stream.dtype)))
-
-    def pieces(self, frames: int) -> Iterator[np.ndarray]:
-        """Yield (frames, channels) arrays from the start; only the last may be shorter."""
-        with reading(self._path):
-            if not isinstance(frames, int | np.integer) or frames < 1:
-                raise Refusal(f"a piece cannot have {frames!r} frames; ask for at least 1")
-            frames = min(int(frames), self.frames)
-            check_shape((frames, self.channels))
-        return self._pieces(frames)
-
-    def close(self) -> None:
-        """Release the files of the passes that were left unfinished."""
-        self._closed = True
-        while self._passes:
-            self._passes.pop().close()
-
-    def _pieces(self, frames: int) -> Pieces:
-        source = self._stream.pieces(self._axis, frames)
-        self._passes.add(source)
-        try:
-            while (piece := self._next(source)) is not None:
-                yield piece
-        finally:
-            self._passes.discard(source)
-            source.close()
-
-    def _next(self, source: Pieces) -> Array | None:
-        # `reading` silences warnings, so it must end before the caller's own code resumes.
-        with reading(self._path), np.errstate(all="ignore"):
-            if self._closed:
-                raise Refusal("the recording is closed; read its pieces inside the `with` block")
-            piece = next(source, None)
-            return None if piece is None else standardize(piece)
+    frames: int
+    channels: int
+    rate: float | None
+    centre: float | None
+    is_complex: bool
+    pieces: Callable[[int], Iterator[Array]]
 
 
 @contextmanager
 def open_recording(
-    path: StrPath,
+    path: Path,
     key: str | None = None,
-    *,
-    channels: int | Collection[int],
-    flag: str = "--key",
-    iq: bool = False,
+    counts: Collection[int] = (),
     axis: int | None = None,
-) -> Iterator[OpenRecording]:
-    """Open a matrix with `channels` sensors along either axis, to be read in pieces.
+    iq: bool = False,
+) -> Iterator[Recording]:
+    """Open a matrix as it is stored. A format that cannot be streamed is loaded whole.
 
-    `channels` may list several counts, or none for the shorter axis, or a vector's one channel.
-    `axis` names the sensors' own. With `iq`, a third axis may hold the two parts of each sample.
-    WAV, FLAC, SigMF, .npy and HDF5 are streamed and may have any length; the other formats are
-    loaded whole. Errors name `flag` as the way to give a key.
+    Its channels lie along `axis`, or else along the axis with one of the lengths `counts`, or else
+    along the shorter one. With `iq`, a third axis may hold the two parts of each sample.
     """
-    path, counts = Path(path), channels if isinstance(channels, Collection) else [channels]
     with ExitStack() as stack:
         with reading(path):
-            entry = find(path, stack, key, flag, "matrix", iq)
+            entry = find(path, stack, key, "--key", "matrix", iq)
         warn(path, entry.notes, stacklevel=3)  # A note may explain the refusal that follows.
         with reading(path):
-            if entry.signal and entry.signal.retuned:
-                raise Refusal(f"holds {entry.signal.retuned}")
+            rate, centre, retuned = entry.signal or Acquisition()
+            if retuned:
+                raise Refusal(f"holds {retuned}")
             if len(entry.shape) == 1 and not counts:
-                entry = _as_column(entry)
-            if iq and entry.shape[2:] == (2,):
-                entry, axis = _as_pairs(entry, [count // 2 for count in counts], axis), 1
-            recording = OpenRecording(path, entry, _time_axis(entry, counts, axis))
-        if entry.signal is None and axis is None and recording.frames == recording.channels > 1:
+                entry = _in_memory(load(entry)[:, None])
+            elif iq and entry.shape[2:] == (2,):
+                halves = [count // 2 for count in counts]
+                time = _time_axis(entry._replace(shape=entry.shape[:2]), halves, axis)
+                pairs = load(entry).swapaxes(0, time)
+                entry, axis = _in_memory(pairs.reshape(len(pairs), -1)), 1
+            time = _time_axis(entry, counts, axis)
+            frames, channels = entry.shape[time], entry.shape[1 - time]
+            source = entry.pieces or partial(_slices, load(entry))
+        if entry.signal is None and axis is None and frames == channels > 1:
             note = f"assumed that each row of the {entry.shape} array is a frame"
             warn(path, [f"{note}; pass --sensor-axis 0 if each is a sensor"], stacklevel=3)
-        with closing(recording):
-            yield recording
+
+        def pieces(length: int) -> Pieces:
+            # The stack releases the files of a pass that is left unfinished.
+            with closing(stack.enter_context(closing(source(time, length)))) as stored:
+                for _ in range(0, frames, length):
+                    with reading(path):  # It silences warnings, so it must end before the yield.
+                        check_shape((min(length, frames), channels))
+                        piece = standardize(next(stored))
+                    yield piece
+
+        yield Recording(frames, channels, rate, centre, np.iscomplexobj(next(pieces(1))), pieces)
 
 
-def _as_column(entry: Numeric) -> Numeric:
-    return replace(entry, shape=(*entry.shape, 1), load=lambda: entry.load()[:, None], stream=None)
+def _in_memory(matrix: Array) -> Numeric:
+    return Numeric("", matrix.shape, lambda: matrix)
 
 
-def _as_pairs(entry: Numeric, counts: Collection[int], axis: int | None) -> Numeric:
-    """(frames, channels), in which I and Q alternate, of a matrix with its parts on axis 2."""
-    time = _time_axis(replace(entry, shape=entry.shape[:2]), counts, axis)
-    shape = entry.shape[time], 2 * entry.shape[1 - time]
-    return replace(
-        entry, shape=shape, load=lambda: entry.load().swapaxes(0, time).reshape(shape), stream=None
-    )
+def _slices(matrix: Array, axis: int, frames: int) -> Pieces:
+    for start in range(0, matrix.shape[axis], frames):
+        # A copy, so that a caller who changes a piece does not change the next pass.
+        yield matrix.swapaxes(0, axis)[start : start + frames].copy()
 
 
 def _time_axis(entry: Numeric, counts: Collection[int], sensor_axis: int | None) -> int:
@@ -141,15 +108,94 @@ def _time_axis(entry: Numeric, counts: Collection[int], sensor_axis: int | None)
     )
 
 
-def _in_memory(entry: Numeric) -> Stream:
-    check_shape(entry.shape)
-    with np.errstate(all="ignore"):
-        array = standardize(entry.load())
-    return Stream(array.dtype, partial(_slices, array))
+class Selection(NamedTuple):
+    """Whether the channels are the pairs I₀, Q₀, I₁, Q₁, ..., and which sensors to `pick`.
+
+    `iq` is None if the user has not said.
+    """
+
+    iq: bool | None = None
+    pick: tuple[int, ...] | None = None
+
+    def available(self, channels: int) -> int:
+        """How many sensors these stored channels make, before the pick."""
+        if self.iq and channels % 2:
+            raise ValueError(f"--iq needs pairs of channels, and there are {channels}")
+        sensors = channels // 2 if self.iq else channels
+        if self.pick and max(self.pick) >= sensors:
+            raise ValueError(
+                f"--channels names {max(self.pick)}, but counts from 0, and the recording has "
+                f"{sensors} {'I/Q pairs' if self.iq else 'channels'}"
+            )
+        return sensors
+
+    def apply(self, samples: Array, axis: int = -1) -> Array:
+        """The sensors of `samples`, whose channels lie along `axis`."""
+        self.available(samples.shape[axis])
+        samples = samples.swapaxes(axis, -1)
+        if self.iq:
+            if np.iscomplexobj(samples):
+                raise ValueError("the samples are complex already, so drop --iq")
+            samples = samples[..., ::2] + 1j * samples[..., 1::2]
+        return (samples if self.pick is None else samples[..., list(self.pick)]).swapaxes(axis, -1)
 
 
-def _slices(array: Array, axis: int, frames: int) -> Pieces:
-    array = array.T if axis else array
-    for start in range(0, len(array), frames):
-        # A copy, so that a caller who changes a piece does not change the next pass.
-        yield array[start : start + frames].copy()
+@contextmanager
+def open_sensors(
+    paths: Sequence[Path],
+    key: str | None,
+    selection: Selection,
+    counts: Collection[int] = (),
+    axis: int | None = None,
+) -> Iterator[Recording]:
+    """Open files whose channels stand side by side in the order given, as `open_recording` does.
+
+    The pieces hold the `selection`, while `channels` counts the stored ones. If nothing says that
+    those are I/Q pairs or not, and they look it, the first piece that is not silent is refused.
+    """
+    lone, iq = len(paths) == 1 and selection.pick is None, bool(selection.iq)
+    stored = [count * (1 + iq) for count in counts] if lone else []
+    with ExitStack() as stack:
+        parts = [stack.enter_context(open_recording(p, key, stored, axis, iq)) for p in paths]
+        _check_alike(paths, parts)
+        frames, channels = min(p.frames for p in parts), sum(p.channels for p in parts)
+
+        def pieces(length: int) -> Pieces:
+            in_doubt = selection.iq is None and channels not in counts
+            for side_by_side in zip(*(part.pieces(length) for part in parts), strict=False):
+                shortest = min(map(len, side_by_side))
+                piece = np.hstack([each[:shortest] for each in side_by_side])
+                if in_doubt and piece.any():
+                    check_not_pairs(paths[0], piece)
+                    in_doubt = False
+                yield selection.apply(piece)
+
+        first = parts[0]
+        yield Recording(frames, channels, first.rate, first.centre, iq or first.is_complex, pieces)
+
+
+def _check_alike(paths: Sequence[Path], parts: Sequence[Recording]) -> None:
+    first = parts[0]
+    for path, part in zip(paths, parts, strict=True):
+        for what, mine, theirs in (
+            ("sample rate", part.rate, first.rate),
+            ("centre frequency", part.centre, first.centre),
+            ("kind of sample", *("complex" if p.is_complex else "real" for p in (part, first))),
+        ):
+            if mine != theirs:
+                raise ValueError(
+                    f"{path} and {paths[0]} differ in their {what} ({mine} and {theirs}), so they "
+                    "are not one recording; give files that were recorded together"
+                )
+    lengths = [part.frames for part in parts]
+    if min(lengths) < max(lengths):
+        note = (
+            f"has {min(lengths):,} frames and another file {max(lengths):,}; all are cut to the "
+            "shortest, which is right only if they started together"
+        )
+        warn(paths[int(np.argmin(lengths))], [note], stacklevel=2)
+    names = [str(path) for path in paths]
+    padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(12), name) for name in names]
+    if names == sorted(names) and padded != sorted(padded):
+        note = "the files are taken in the order given, in which 10 comes before 2, as after a *"
+        warn(paths[0], [f"{note}; list them in the order of the sensors"], stacklevel=2)

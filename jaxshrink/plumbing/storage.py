@@ -15,9 +15,12 @@ LOCK = ".lock"
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is complete and on disk."""
-    partial = path.with_name(path.name + _PARTIAL)
+def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` only once it is complete and on disk.
+
+    Where no lock keeps other writers away, each must give a name of its own as `writer`.
+    """
+    partial = path.with_name((writer or path.name) + _PARTIAL)
     try:
         with partial.open("wb") as file:
             yield file

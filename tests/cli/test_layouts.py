@@ -14,6 +14,7 @@ from jaxshrink.cli.main import main
 
 PATH = np.exp(1j * np.pi * np.sin(np.radians(-35)) * np.arange(4))
 Y = ref.normal(np.random.default_rng(0), (200, 5)) @ np.vstack([10 * PATH, np.eye(4)])
+R = np.ascontiguousarray(ref.sample(Y))
 PAIRS, PARTS = Y.view(float), np.stack([Y.real, Y.imag], -1)
 
 
@@ -29,7 +30,7 @@ def read(command, stored, flags):
     args: Namespace = make_parser().parse_args(
         f"{command} a.npy --angle 0 --out o.npz {flags}".split()
     )
-    return arrays.arrange(args, *arrays.load(args))[0]
+    return arrays.load(args)[0]
 
 
 @pytest.mark.filterwarnings("ignore:assumed that axis")
@@ -42,7 +43,8 @@ def read(command, stored, flags):
         (Y.T, "", "--sensor-axis", "--positions p.npy", Y),
         (np.stack([Y.T] * 5, 1), "", "--sensor-axis", "--sensor-axis 0", np.stack([Y] * 5)),
         (PAIRS[:6], "--iq", "--sensor-axis", "--sensor-axis 1", Y[:6]),
-        (ref.sample(Y), "", "covariance.*-axis", "--snapshot-axis 0", ref.sample(Y)),
+        (R, "", "covariance.*-axis", "--snapshot-axis 0", R),
+        (R.view(float), "--iq --sensor-axis 1", "covariance", "--snapshot-axis 0", R),
         (PAIRS, "", "--iq .*--no-iq", "--iq", Y),
         (PAIRS.T, "", "--iq .*--no-iq", "--iq", Y),
         (PAIRS, "", "--iq .*--no-iq", "--no-iq", PAIRS),
@@ -78,7 +80,7 @@ def test_scan_reads_the_same_layouts(capsys):
         assert main(line.split()) == code
         return capsys.readouterr().err if code else np.load("o.npz")["power"]
 
-    for name, stored in {"y": Y, "parts": PARTS.swapaxes(0, 1), "r": ref.sample(Y)}.items():
+    for name, stored in {"y": Y, "parts": PARTS.swapaxes(0, 1), "r": R}.items():
         np.save(name, stored)
     soundfile.write("pairs.wav", PAIRS, 8000, "DOUBLE")
     expected = scan("y.npy")

@@ -4,6 +4,7 @@ import io
 import struct
 import sys
 import zipfile
+import zlib
 from pathlib import Path
 
 import h5py
@@ -12,7 +13,8 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from jaxshrink.files import MAX_ELEMENTS, read_array
+from jaxshrink.files import read_array
+from jaxshrink.files.limits import MAX_ELEMENTS
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 needs_samples = pytest.mark.skipif(not SHARED.is_dir(), reason="the public samples are absent")
@@ -231,6 +233,8 @@ def test_size_is_checked_from_headers(tmp_path):
     field = mat_variable(6, shape, mat_element(9, bytes(8)))
     names = mat_element(5, struct.pack("<i", 2)) + mat_element(1, b"y\0")
     write_mat(tmp_path / "struct.mat", mat_variable(2, (1, 1), names, field))
+    packed = zlib.compress(mat_variable(2, (1, 1), names, field))
+    write_mat(tmp_path / "packed.mat", struct.pack("<II", 15, len(packed)) + packed)
     save(tmp_path / "sparse.mat", run={"x": scipy.sparse.csc_matrix(shape)})
     for path in tmp_path.iterdir():
         assert f"shape {shape} is too large" in refusal(path)

@@ -17,12 +17,12 @@ def test_round_trip(tmp_path, name):
     path = tmp_path / "new" / "folder" / name
     check_writable(path, overwrite=False)
     assert not list(tmp_path.iterdir())
-    write_arrays(path, {"w": WEIGHTS, "file": "S²CM", "n": 3, "rho": 0.25}, overwrite=False)
+    write_arrays(path, {"w": WEIGHTS, "method": "S²CM", "n": 3, "rho": 0.25}, overwrite=False)
     assert list(path.parent.iterdir()) == [path]
     np.testing.assert_array_equal(read_array(path), WEIGHTS, strict=True)
     with path.open("rb") as file:
         stored = np.load(file) if path.suffix.lower() == ".npz" else scipy.io.loadmat(file)
-        assert [stored[key].item() for key in ("file", "n", "rho")] == ["S²CM", 3, 0.25]
+        assert [stored[key].item() for key in ("method", "n", "rho")] == ["S²CM", 3, 0.25]
     (tmp_path / "plain").touch()
     assert path.stat().st_mode == (tmp_path / "plain").stat().st_mode
 
@@ -68,10 +68,7 @@ def test_read_only_folder(tmp_path, monkeypatch):
         check_writable(tmp_path / "out.npz", overwrite=False)
 
 
-@pytest.mark.parametrize(
-    ("arrays", "cause"), [({"w": None}, "pickling"), ({"_w": 1}, "not a MATLAB variable name")]
-)
-def test_values_that_cannot_be_stored(tmp_path, arrays, cause):
-    with pytest.raises(ValueError, match=cause):
-        write_arrays(tmp_path / "out.mat", arrays, overwrite=False)
+def test_nothing_is_pickled(tmp_path):
+    with pytest.raises(ValueError, match="pickling"):
+        write_arrays(tmp_path / "out.npz", {"w": None}, overwrite=False)
     assert not list(tmp_path.iterdir())

@@ -187,7 +187,7 @@ def in_metres(path):
 def whole_and_in_pieces(path):
     """The file's array, which must also be what its pieces add up to."""
     array = read(path)
-    with open_recording(path, channels=array.shape[-1]) as recording:
+    with open_recording(path, counts=[array.shape[-1]]) as recording:
         assert_array_equal(np.concatenate(list(recording.pieces(2**20))), array)
     return array
 

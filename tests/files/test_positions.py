@@ -86,6 +86,12 @@ def test_geographic_coordinates_become_east_and_north(tmp_path, west):
     assert_allclose(mirrored, -places, atol=1e-6)
 
 
+@pytest.mark.parametrize("first", ["A,1,2", "sensor,1,2", "ref,1,1"])
+def test_a_first_sensor_at_whole_numbers_is_no_header(tmp_path, first):
+    places, _, _ = read(tmp_path, f"name,x,y\n{first}\nB,0.5,0\nC,0,1\n4,3,3")
+    assert_array_equal(places[1:], [[0.5, 0], [0, 1], [3, 3]])
+
+
 def test_positions_as_columns(tmp_path):
     for text in ("0.0,1,2,3\n5.5,-7,3,9", "mic,1,2,3,4\ny,5.5,-7,3,9\nx,0,1,2,3"):
         places, _, said = read(tmp_path, text)

@@ -62,7 +62,7 @@ def test_streams_become_columns_in_order(tmp_path, name, nested):
     path = pack(path.parent, tmp_path / name) if name else path
     np.testing.assert_array_equal(read(path), SAMPLES, strict=True)
     np.testing.assert_array_equal(read(path, "up.1"), SAMPLES[:, 2:])
-    with open_recording(path, channels=3) as file:
+    with open_recording(path, counts=[3]) as file:
         assert (file.frames, file.rate, file.centre, file.is_complex) == (40, 2e6, 1e9, True)
         for _ in range(2):
             np.testing.assert_array_equal(np.vstack(list(file.pieces(7))), SAMPLES)
@@ -122,10 +122,10 @@ def test_captures_at_different_frequencies(tmp_path, collection):
     listing = "capture0 at 1,000,000,000 Hz, capture1 at 2,400,000,000 Hz"
     with pytest.warns(UserWarning, match=f"joined .*{listing}.*pick one with key="):
         np.testing.assert_array_equal(read(path), SAMPLES)
-    with pytest.raises(ValueError, match=f"{listing}.*--key"), open_recording(path, channels=3):
+    with pytest.raises(ValueError, match=f"{listing}.*--key"), open_recording(path, counts=[3]):
         pass
     np.testing.assert_array_equal(read(path, "capture2"), SAMPLES[25:])
-    with open_recording(path, "capture1", channels=3) as file:
+    with open_recording(path, "capture1", counts=[3]) as file:
         assert (file.frames, file.centre) == (15, 2.4e9)
         np.testing.assert_array_equal(np.vstack(list(file.pieces(4))), SAMPLES[10:25])
     with pytest.raises(ValueError, match="has no capture3; give key= capture0 to capture2"):

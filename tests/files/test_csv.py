@@ -81,6 +81,9 @@ def test_vectors_have_one_axis(tmp_path, text):
     [
         ("1.5,2x\n3,4", "line 1, column 2 ('2x') is not a number"),
         ("x,2\n3,4", "line 1, column 1 ('x') is not a number"),
+        ("x,1,2\n3,4,5", "line 1, column 1 ('x') is not a number"),
+        ("a,b,c\n1,oops,1\n3,4,5", "line 2, column 2 ('oops') is not a number"),
+        ("# note\n-,-\n3,4", "line 2, column 1 ('-') is not a number"),
         ("1.O\n2\n3", "line 1, column 1 ('1.O')"),
         ("O.5\n2\n3", "line 1, column 1 ('O.5')"),
         ("5,6\n#N/A,4", "line 2, column 1 ('#N/A')"),

@@ -1,10 +1,12 @@
 """What the name of a column in a table of positions says: its axis, and its unit."""
 
+import math
 import re
 from typing import NamedTuple
 
-from ..errors import Refusal
+from .errors import Refusal
 
+GEOGRAPHIC = "latitude", "longitude"
 _AXES = {
     "x": "x xpos posx xcoord east easting",
     "y": "y ypos posy ycoord north northing",
@@ -46,38 +48,39 @@ _STATED = re.compile(r"(?:\bin|\bunits?\b\W*|[(\[])\s*([^\W\d_]+)", re.IGNORECAS
 
 
 class Column(NamedTuple):
-    """An `axis` of `_AXES`, or "number" for a column that numbers the sensors, or None.
+    """An `axis` of `_AXES` without its sign, or "number" for the sensors' numbers, or None.
 
-    `metres` is the length of its unit, if it names one.
+    `metres` is the length of its unit, if it names one. `factor` is -1 for a column such as "west",
+    and also turns a latitude or a longitude into radians.
     """
 
     axis: str | None
     metres: float | None = None
+    factor: float = 1
 
 
 def interpret(names: list[str]) -> list[Column]:
     """The meaning of each of a header's names, such as `x (mm)`, `posY_m` or `Latitude`."""
-    words = [_words(name) for name in names]
     # A lone n is a number, unless there is an e beside it.
-    initials = _INITIALS if {"e", "n"} <= {each[0] for each in words if each} else {}
-    columns = []
-    for name, each in zip(names, words, strict=True):
-        axes = [initials[word] for word in each[:1] if word in initials]
-        axes += [_AXIS_OF[word] for word in each if word in _AXIS_OF]
-        # A compass point says more than a letter, as in "x (north)".
-        axes += [_AXIS_OF[word] for word in each if word in _AXIS_OF and len(word) > 1][:1]
-        if not axes:
-            columns.append(
-                Column("number") if _NUMBERING.fullmatch(name) else Column(None, stated_unit(name))
-            )
-        elif axes[0] in ("latitude", "longitude") or axes[-1] in ("latitude", "longitude"):
-            radians = bool({"rad", "radian", "radians"} & set(each))
-            axis = next(axis for axis in axes if axis in ("latitude", "longitude"))
-            axis = "-" * bool({"w", "west", "s", "south"} & set(each)) + axis
-            columns.append(Column(f"{axis} in radians" if radians else axis))
-        else:
-            columns.append(Column(axes[-1], None if axes[-1] == "polar" else _unit(name, each)))
-    return columns
+    compass = {"e", "n"} <= {word for name in names for word in _words(name)[:1]}
+    return [_column(name, _INITIALS if compass else {}) for name in names]
+
+
+def _column(name: str, initials: dict[str, str]) -> Column:
+    words = _words(name)
+    axes = [initials[word] for word in words[:1] if word in initials]
+    axes += [_AXIS_OF[word] for word in words if word in _AXIS_OF]
+    # A compass point says more than a letter, as in "x (north)".
+    axes += [_AXIS_OF[word] for word in words if word in _AXIS_OF and len(word) > 1][:1]
+    if not axes:
+        return Column("number") if _NUMBERING.fullmatch(name) else Column(None, stated_unit(name))
+    if geographic := [axis for axis in (axes[0], axes[-1]) if axis in GEOGRAPHIC]:
+        sign = -1 if {"w", "west", "s", "south"} & set(words) else 1
+        radians = 1 if {"rad", "radian", "radians"} & set(words) else math.pi / 180
+        return Column(geographic[0], None, sign * radians)
+    if axes[-1] == "polar":
+        return Column("polar")
+    return Column(axes[-1][-1], _unit(name, words), -1 if axes[-1][0] == "-" else 1)
 
 
 def stated_unit(text: str) -> float | None:
@@ -87,12 +90,11 @@ def stated_unit(text: str) -> float | None:
 
 
 def _words(name: str) -> list[str]:
+    """The words of a name in lower case, with "posX" and "xmm" as two each."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     words = re.findall(r'[^\W\d_]+|"', spaced)
-    joined = [
-        (word[0], word[1:]) if word[0] in "xyz" and _metres(word[1:]) else (word,) for word in words
-    ]
-    return [part for word in joined for part in word]
+    parts = [(w[0], w[1:]) if w[0] in "xyz" and _metres(w[1:]) else (w,) for w in words]
+    return [part for word in parts for part in word]
 
 
 def _metres(word: str) -> float | None:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sigmf
 
-from jaxshrink.files import limits, read_array
+from jaxshrink.files import limits, open_recording, read_array
 
 SAMPLES = np.arange(12, dtype="<i2").reshape(6, 2)
 
@@ -57,8 +57,37 @@ def test_headers_and_trailer_are_skipped(tmp_path):
         {"core:sample_start": 0, "core:header_bytes": 3},
         {"core:sample_start": 2, "core:header_bytes": 5},
     ]
-    meta = record(tmp_path, data, captures, dataset="raw.bin", trailing_bytes=1)
-    np.testing.assert_array_equal(read_array(meta), SAMPLES)
+    meta = record(tmp_path, data, captures, dataset="raw.BIN", trailing_bytes=1)
+    with tarfile.open(tmp_path / "a.sigmf", "w") as archive:
+        archive.add(tmp_path, "run")
+    for path in (meta, tmp_path / "a.sigmf"):
+        np.testing.assert_array_equal(read_array(path), SAMPLES)
+    with open_recording(meta) as recording:
+        for frames in (1, 2, 3):
+            np.testing.assert_array_equal(np.vstack(list(recording.pieces(frames))), SAMPLES)
+
+
+def test_neither_a_dataset_nor_a_link_leads_out_of_the_folder(tmp_path):
+    (folder := tmp_path / "run").mkdir()
+    for dataset in ("../outside", str(tmp_path / "outside")):
+        with pytest.raises(ValueError, match="outside is missing"):
+            read_array(record(folder, SAMPLES.tobytes(), dataset=dataset))
+    record(folder, SAMPLES.tobytes()).with_suffix(".sigmf-data").unlink()
+    (folder / "a.sigmf-data").symlink_to(tmp_path / "outside")
+    with tarfile.open(tmp_path / "a.sigmf", "w") as archive:
+        archive.add(folder, "run")
+    with pytest.raises(ValueError, match="sigmf-data is missing"):
+        read_array(tmp_path / "a.sigmf")
+
+
+def test_a_vast_tar_header_is_not_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_METADATA", 2**16)
+    with tarfile.open(
+        tmp_path / "a.sigmf.gz", "w:gz", pax_headers={"note": "x" * 2**17}
+    ) as archive:
+        archive.add(record(tmp_path, SAMPLES.tobytes()))
+    with pytest.raises(ValueError, match="bytes of metadata"):
+        read_array(tmp_path / "a.sigmf.gz")
 
 
 def test_archive_of_two_recordings(tmp_path):

@@ -56,7 +56,7 @@ def test_a_truncated_file_warns(tmp_path, options):
         array = read(path)
     assert 12000 < len(array) < 14000
     np.testing.assert_array_equal(array, NOISE[: len(array)])
-    with pytest.warns(UserWarning, match="is truncated"), open_recording(path, channels=3) as file:
+    with pytest.warns(UserWarning, match="is truncated"), open_recording(path, counts=[3]) as file:
         assert file.frames == sum(map(len, file.pieces(999))) == len(array)
 
 
@@ -110,7 +110,7 @@ def test_24_bits_in_slots_of_4_bytes(tmp_path, padding, channels):
         return tmp_path / "a.wav"
 
     np.testing.assert_array_equal(read(write(slots)), stored / 2**23)
-    with open_recording(tmp_path / "a.wav", channels=channels) as recording:
+    with open_recording(tmp_path / "a.wav", counts=[channels]) as recording:
         np.testing.assert_array_equal(np.vstack(list(recording.pieces(700))), stored / 2**23)
     with pytest.raises(ValueError, match="uses all 32"):
         read(write(stored * 256 + 1))

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .. import hdf5
 from ..entries import Array, Entry, Numeric, Other
 from ..errors import Refusal
-from ..hdf5.matlab import MATLAB_NUMERIC, densify, describe_matlab
-from .tags import check_headers, check_tags
+from . import hdf5
+from .hdf5 import MATLAB_NUMERIC, MATLAB_OBJECT, MATLAB_OTHERS, densify
+from .mat_tags import check_tags
+
+SUFFIXES = (".mat",)
 
 
 def entries(path: Path, stack: ExitStack) -> list[Entry]:
@@ -25,8 +27,7 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
             raise Refusal("this is not in MATLAB's format; in Octave, write it with `save -v7`")
         if matfile_version(file)[0] == 2:
             return hdf5.entries(path, stack)
-        check_headers(file)
-        file.seek(0)
+        check_tags(file, "no variable has this name")
         try:
             headers = whosmat(file)
         except TypeError:
@@ -44,7 +45,7 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
         elif matlab_class == "struct" and shape == (1, 1):
             found.extend(_walk(path, (name,), _load(path, name)[name]))
         else:
-            found.append(Other(name, describe_matlab(matlab_class)))
+            found.append(Other(name, MATLAB_OTHERS.get(matlab_class, MATLAB_OBJECT)))
     return found
 
 
@@ -53,7 +54,6 @@ def _load(path: Path, name: str | None, mat_dtype: bool = False) -> dict[str, An
 
     with path.open("rb") as file:
         check_tags(file, name)
-        file.seek(0)
         return dict(loadmat(file, variable_names=name and [name], mat_dtype=mat_dtype))
 
 
@@ -70,15 +70,14 @@ def _walk(path: Path, names: tuple[str, ...], value: Any) -> Iterator[Entry]:
     name = ".".join(names)
     # MATLAB objects and function handles arrive as subclasses of ndarray.
     if type(value) is not np.ndarray and not issparse(value):
-        yield Other(name, describe_matlab("object"))
+        yield Other(name, MATLAB_OBJECT)
     elif value.dtype.kind in "biufc":
         yield Numeric(name, tuple(map(int, value.shape)), partial(_values, path, names, value))
     elif value.dtype.names and value.size == 1:
         for field in value.dtype.names:
             yield from _walk(path, (*names, field), value[field].item())
     else:
-        matlab_class = {"U": "char", "V": "struct"}.get(value.dtype.kind, "cell")
-        yield Other(name, describe_matlab(matlab_class))
+        yield Other(name, MATLAB_OTHERS[{"U": "char", "V": "struct"}.get(value.dtype.kind, "cell")])
 
 
 def _values(path: Path, names: tuple[str, ...], value: Any) -> Array:

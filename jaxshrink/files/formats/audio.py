@@ -1,19 +1,37 @@
 """WAV and FLAC files, decoded by soundfile."""
 
+import re
+import struct
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..entries import Acquisition, Entry, Numeric, Pieces, Stream, load_whole
-from ..errors import Refusal, missing_extra
-from .wav_header import Header, read_header
+from ..entries import Acquisition, Entry, Numeric, Pieces
+from ..errors import Refusal, optional
 
-_UNSTATED_FRAMES = 2**62
+SUFFIXES = ".wav", ".rf64", ".flac"
+_UNSTATED_FRAMES, _UNSTATED_BYTES = 2**62, 2**32 - 1
+_CHUNK_NAME = re.compile(rb"\0?([ -~]{4}|ID3)")
 _COUNTING_STEP = 256
 _PROBED_SLOTS = 2**18  # Enough to show where in its slot a sample lies.
+
+
+class Header(NamedTuple):
+    """What a WAV file's header says, for the cases that libsndfile passes over in silence.
+
+    The samples have a `start` and a `size` in the file, with a `fault` if its length differs. Each
+    has `bits` in a `slot` of so many bytes, in the byte `order` "<" or ">".
+    """
+
+    start: int
+    size: int
+    bits: int
+    slot: float
+    order: str
+    fault: str | None
 
 
 def entries(path: Path, stack: ExitStack) -> list[Entry]:
@@ -23,12 +41,12 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
         # Scaling by a power of two is exact, and a double holds every 32-bit integer.
         dtype = np.dtype(np.float32 if file.subtype == "FLOAT" else np.float64)
         flac = file.format == "FLAC"
-    header = read_header(path)
+    header = _wav_header(path)
     frames, fault = _flac_length(path, frames) if flac else (frames, header and header.fault)
     pieces = partial(_pieces, path, frames, dtype)
     if header and header.slot == 4 and 16 < header.bits <= 24:
         if (shift := _padding_above(path, header)) is not None:
-            frames, dtype = header.size // (4 * channels), np.dtype(np.float64)
+            frames = header.size // (4 * channels)
             pieces = partial(_padded_pieces, path, header, shift, (frames, channels))
         elif dtype != np.float32 or not (abs(_probe(path, header).view(np.float32)) < 2**24).all():
             # Some old editors wrote floats under such a header, which libsndfile reads.
@@ -38,30 +56,16 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
             )
     if fault and not frames:
         raise Refusal(f"{fault}, and no frame can be read; copy or export it again")
-    notes = (f"{fault}; read {frames:,} frames, so copy or export it again if it should have more",)
-    stream = Stream(dtype, pieces)
-    load = partial(load_whole, stream, frames)
-    return [
-        Numeric("", (frames, channels), load, stream, Acquisition(rate), notes if fault else ())
-    ]
+    note = f"{fault}; read {frames:,} frames, so copy or export it again if it should have more"
+    shape, notes = (frames, channels), [note] if fault else []
+    return [Numeric("", shape, lambda: next(pieces(0, frames)), pieces, Acquisition(rate), notes)]
 
 
 def _open(path: Path, seeking: bool = False) -> Any:
-    try:
-        import soundfile
-    except ImportError:
-        raise missing_extra("soundfile") from None
-    except OSError:
-        raise Refusal(
-            "soundfile cannot find the libsndfile library; install it with the system's packages"
-        ) from None
-
-    # soundfile seeks after every read, which is slow in FLAC and fails near a missing end.
-    class Sequential(soundfile.SoundFile):
-        def seekable(self) -> bool:
-            return False
-
-    return (soundfile.SoundFile if seeking else Sequential)(str(path))
+    file = optional("soundfile").SoundFile(str(path))
+    if not seeking:  # soundfile seeks after every read, which is slow in FLAC and fails at a break.
+        file.seekable = lambda: False
+    return file
 
 
 def _pieces(path: Path, total: int, dtype: np.dtype[Any], axis: int, frames: int) -> Pieces:
@@ -124,3 +128,37 @@ def _flac_length(path: Path, stated: int) -> tuple[int, str | None]:
     if stated >= _UNSTATED_FRAMES:  # An encoder that writes to a pipe cannot state the length.
         return frames, None if clean else "is truncated or damaged"
     return frames, None if frames == stated else f"is truncated: it states {stated:,} frames"
+
+
+def _wav_header(path: Path) -> Header | None:
+    """The header, or None if this is no WAV file with samples."""
+    with path.open("rb") as file:
+        magic = file.read(12)[:4]
+        if magic not in (b"RIFF", b"RIFX", b"RF64"):
+            return None
+        order, long_size, bits, slot = ">" if magic == b"RIFX" else "<", None, 0, 0.0
+        while len(head := file.read(8)) == 8:
+            name, size = struct.unpack(f"{order}4sI", head)
+            start = file.tell()
+            if name == b"data":
+                break
+            if name == b"ds64":
+                long_size = struct.unpack("<QQ", file.read(16))[1]
+            if name == b"fmt ":
+                _, channels, _, _, frame, bits = struct.unpack(f"{order}HHIIHH", file.read(16))
+                slot = frame / max(channels, 1)
+            file.seek(start + size + size % 2)
+        else:
+            return None
+        present, fault = path.stat().st_size - start, None
+        size = size if long_size is None else long_size
+        file.seek(start + min(size, present))
+        after = file.read(16)
+    if present < size and size == _UNSTATED_BYTES:
+        fault = "may be truncated: its header states no length"
+    elif present < size:
+        fault = f"is truncated: it has {present:,} of {size:,} bytes of samples"
+    elif len(after) == 16 and not _CHUNK_NAME.match(after):
+        # A recorder that loses power, or passes 4 GiB, leaves samples beyond the stated end.
+        fault = f"has {present - size:,} bytes past the end that its header states"
+    return Header(start, min(size, present), bits, slot, order, fault)

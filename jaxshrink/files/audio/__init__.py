@@ -1,5 +1,0 @@
-"""WAV and FLAC."""
-
-from .reader import entries
-
-__all__ = ["entries"]

@@ -1,5 +1,0 @@
-"""Text tables, with any delimiter."""
-
-from .reader import entries
-
-__all__ = ["entries"]

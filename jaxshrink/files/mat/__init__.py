@@ -1,5 +1,0 @@
-"""MATLAB's .mat files."""
-
-from .reader import entries
-
-__all__ = ["entries"]
