@@ -51,6 +51,9 @@ def load(args: Namespace) -> tuple[np.ndarray, np.ndarray, Any]:
         positions = positions[:, 0] if positions.shape[1] == 1 else positions
     if steering is None:
         return data, _looks(args, data.shape[-1], positions), positions
+    if data.shape[-1] not in steering.shape:
+        sizes = f"the shape {steering.shape}, for {data.shape[-1]} sensors"
+        raise ValueError(f"{args.steering} has {sizes}; give an entry for each sensor that is used")
     if steering.shape == (data.shape[-1],) * 2:
         note = f"assumed that each row of {args.steering} is a steering vector"
         warnings.warn(note, stacklevel=1)

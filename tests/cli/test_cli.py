@@ -108,6 +108,7 @@ def test_bad_fit_input_is_one_line(run):
         ("absent.npy --steering s.npy", "absent.npy"),
         ("s.npy --steering s.npy", "2 snapshots"),
         ("y.npy --steering short.npy", "5 sensors"),
+        ("y.npy --steering s.npy --channels 0-2", "for 3 sensors"),
         ("y.npy --steering s.npy --target negative.npy", "positive definite"),
         ("y.npy --steering s.npy --method learned --model s.npy", "not a jaxshrink model"),
         ("y.npy --steering s.npy --sensor-axis 2", "--sensor-axis"),

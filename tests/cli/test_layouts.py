@@ -44,6 +44,7 @@ def read(command, stored, flags):
         (np.stack([Y.T] * 5, 1), "", "--sensor-axis", "--sensor-axis 0", np.stack([Y] * 5)),
         (PAIRS[:6], "--iq", "--sensor-axis", "--sensor-axis 1", Y[:6]),
         (R, "", "covariance.*-axis", "--snapshot-axis 0", R),
+        (R, "--channels 0-2", "covariance", "--snapshot-axis 0", R[:, :3]),
         (R.view(float), "--iq --sensor-axis 1", "covariance", "--snapshot-axis 0", R),
         (PAIRS, "", "--iq .*--no-iq", "--iq", Y),
         (PAIRS.T, "", "--iq .*--no-iq", "--iq", Y),
