@@ -83,20 +83,12 @@ def start_pair(start, out, *specs):
     return [start(out, *flags, rank, **spec) for rank, spec in zip("01", own, strict=True)]
 
 
-def test_resumes_on_two_devices_after_ctrl_c_and_kill(start, expected, tmp_path):
-    for blow in (signal.SIGINT, signal.SIGKILL):
-        process = start(tmp_path, devices=2)
-        wait_for_a_new_chunk(tmp_path)
-        process.send_signal(blow)
-        errors = finish(process, succeeds=False)
-        assert blow == signal.SIGKILL or "again to resume" in errors
-    assert (js.Results.load(tmp_path).data.status < 0).any()
-    finish(start(tmp_path, devices=2))
-    results = js.Results.load(tmp_path)
-    assert results.data.equals(expected) and results.runs[0]["devices"] == 2
-
-
-def test_two_hosts_survive_the_death_of_either_and_sigterm(start, expected, tmp_path):
+def test_a_sweep_survives_ctrl_c_the_death_of_either_host_and_sigterm(start, expected, tmp_path):
+    """One folder goes from two devices to two hosts, and ends as one process would leave it."""
+    process = start(tmp_path, devices=2)
+    wait_for_a_new_chunk(tmp_path)
+    process.send_signal(signal.SIGINT)
+    assert "again to resume" in finish(process, succeeds=False)
     for victim in (1, 0):
         pair = start_pair(start, tmp_path)
         wait_for_a_new_chunk(tmp_path)
@@ -114,7 +106,8 @@ def test_two_hosts_survive_the_death_of_either_and_sigterm(start, expected, tmp_
     for process in start_pair(start, tmp_path):
         finish(process)
     results = js.Results.load(tmp_path)
-    assert results.data.equals(expected) and results.runs[0]["processes"] == 2
+    assert results.data.equals(expected)
+    assert results.runs[0]["devices"] == results.runs[-1]["processes"] == 2
 
 
 @pytest.mark.core
