@@ -187,9 +187,9 @@ def _add_detect(parser: ArgumentParser) -> None:
     parser.set_defaults(count=None)  # The file is never a covariance.
 
     add = _adder(parser.add_argument_group("detector"))
-    add("--training L", "the cells to train on, on both sides; default: twice the sensors", int)
+    add("--training L", "cells to train on, both sides together; default: twice the sensors", int)
     add("--guard G", "left out on each side; default: 2", int, default=2)
-    add("--pfa P", "the false alarms for each cell and look; default: 1e-4", float, default=1e-4)
+    add("--pfa P", "a cell and look's chance of a false alarm; default: 1e-4", float, default=1e-4)
     add("--heavy-tails", "give each cell its own power; default: the data decide", **_YES_OR_NO)
     add("--stride K", "train on every K-th cell; default: from the data", int)
     add("--no-edges", "do not look for clutter edges or a trend")

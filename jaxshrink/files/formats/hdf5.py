@@ -85,11 +85,15 @@ def _dataset(name: str, dataset: Any, matlab: bool) -> Entry:
     return Numeric(name, dataset.shape, lambda: _read(dataset, ()), pieces)
 
 
+def _is_filtered(dataset: Any) -> bool:
+    return bool(dataset.id.get_create_plist().get_nfilters())
+
+
 def _read(dataset: Any, where: Any) -> Array:
     try:
         return np.asarray(dataset[where])
     except OSError as error:
-        if dataset.compression in (None, "gzip", "lzf"):
+        if not _is_filtered(dataset) or dataset.compression in ("gzip", "lzf"):
             raise
         raise Refusal(
             f"cannot be decompressed ({error}); its filter may need `pip install hdf5plugin`"
@@ -98,7 +102,7 @@ def _read(dataset: Any, where: Any) -> Array:
 
 def _pieces(dataset: Any, matlab: bool, axis: int, frames: int) -> Pieces:
     axis = 1 - axis if matlab else axis
-    if dataset.id.get_create_plist().get_nfilters():
+    if _is_filtered(dataset):
         check_shape(dataset.chunks)
     for start in range(0, dataset.shape[axis], frames):
         span = slice(start, start + frames)
