@@ -163,7 +163,7 @@ def _adapt(beam: Beam, rows: Array, pulses: int, folds: Fold | None, count: Arra
         return found._replace(weights=mm(basis, found.weights))
 
     elements = elements_of(pulses, len(look))
-    in_time = _stacked([bins(pulses, *filters) for *filters, _ in SUBSPACES.values()], count)
+    in_time = _stacked([bins(pulses, n, taper) for n, taper, _ in SUBSPACES.values()], count)
     in_space = _stacked([bins(elements, beams) for *_, beams in SUBSPACES.values()], count)
     each = lax.map(within, (in_time, in_space, places[: len(SUBSPACES)]))
     reduced = average(each, -_AMONG_SUBSPACES * count * each.log_cost)

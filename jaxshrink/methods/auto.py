@@ -75,8 +75,8 @@ def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
     block, persymmetric = call.options.get("block"), call.options.get("persymmetric")
     if "pulses" in call.options:
         runs = () if call.geometric or persymmetric else ("correlated",)  # Those imply it.
-        switches = dict.fromkeys(("plain", "unfamiliar", "deficient"), ()) | {"correlated": runs}
-        switches["heavy-tailed"] = ("heavy_tails",)
+        switches: dict[str, tuple] = dict.fromkeys(("plain", "unfamiliar", "deficient"), ())
+        switches |= {"correlated": runs, "heavy-tailed": ("heavy_tails",)}
         switches["heavy-tailed and correlated"] = ("heavy_tails", *runs)
         return {kind: Choice("stap-cv", None, on) for kind, on in switches.items()}
     if call.geometric:

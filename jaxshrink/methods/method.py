@@ -115,8 +115,8 @@ class Method:
         trial = trial._replace(snapshots=data if self.native else data.rows)
         with tracing(function, _NUMPY_REMEDY):
             result = function(trial, **options) if self.oracle else function(*trial[:2], **options)
-        needs = "detection" if self.needs_covariance else None
-        needs = needs or (min_white_noise_gain_db is not None and "min_white_noise_gain_db")
+        floor = None if min_white_noise_gain_db is None else "min_white_noise_gain_db"
+        needs = "detection" if self.needs_covariance else floor
         result = _as_estimate(result, trial.steering, needs, function)
         if min_white_noise_gain_db is None:
             return result
@@ -139,7 +139,9 @@ def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Metho
     return Method(function, title=title, **{"native": True, "keeps_real": True} | promises)
 
 
-def _as_estimate(result: Any, steering: Any, needs_covariance: Any, function: Any) -> Estimate:
+def _as_estimate(
+    result: Any, steering: Any, needs_covariance: str | None, function: Any
+) -> Estimate:
     """What a `function` returned, with NaN for what it does not tell.
 
     `needs_covariance` names what has no use for bare weights, if anything.

@@ -4,6 +4,7 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
@@ -20,7 +21,7 @@ from jaxshrink.estimators.space_time import towards_look
 _CMT_LOADING = 1e-3  # Of the mean power: the noise under clutter of 30 dB.
 
 
-def _reduced_smi(data: Snapshots, look: ArrayLike, pulses: int, beams: int | None) -> Estimate:
+def _reduced_smi(data: Snapshots, look: Array, pulses: int, beams: int | None) -> Estimate:
     """`smi` on three Doppler bins. Its covariance is the one nearest to S that has its weights."""
     filters = np.kron(bins(pulses, 3), bins(elements_of(pulses, data.rows.shape[1]), beams))
     basis = towards_look(data, look, pulses, filters)
@@ -50,7 +51,8 @@ def efa(
     >>> js.baselines.efa(snapshots, steering, 5).weights.shape
     (20,)
     """
-    return _reduced_smi(*admit(snapshots, mask, steering), pulses, None)
+    data, look = admit(snapshots, mask, steering)
+    return _reduced_smi(data, look, pulses, None)
 
 
 @partial(pure, static_argnames="pulses")
@@ -73,7 +75,8 @@ def jdl(
     >>> js.baselines.jdl(snapshots, steering, 5).weights.shape
     (20,)
     """
-    return _reduced_smi(*admit(snapshots, mask, steering), pulses, 3)
+    data, look = admit(snapshots, mask, steering)
+    return _reduced_smi(data, look, pulses, 3)
 
 
 @partial(pure, static_argnames="pulses")

@@ -71,7 +71,7 @@ def check_inputs(
     given |= {name: value for name, value in others.items() if value is not None}
     given = dict(zip(given, by_label(not looks_axis, **given), strict=True))
     data, gaps = with_gaps("snapshots", given.pop("snapshots"))
-    arrays = {"snapshots": data} | {name: as_numbers(name, x) for name, x in given.items()}
+    arrays: dict = {"snapshots": data} | {name: as_numbers(name, x) for name, x in given.items()}
     mask, sector, response = (arrays.pop(name, None) for name in ("mask", "sector", "response"))
     # Sizes come first: nothing has been copied yet.
     _check_shapes(data, arrays["steering"], arrays.get("target"), mask, fewest)
