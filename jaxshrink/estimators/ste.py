@@ -144,7 +144,7 @@ def ste_cv1(
     # 1. Search for the ρ that minimises (42), among those at which the STE exists.
     beam = plugged_in(base, prior).steered(look)
     least = best_loading(
-        cost, beam, existing(beam.factorisation, True, grid_log_odds(grid, look)), refine
+        cost, beam, existing(Tyler(base), beam.factorisation, grid_log_odds(grid, look)), refine
     )
     # 2. Solve the STE's equation there. The base's unit is 0, so its log loading is logit ρ.
     solution = solve(Tyler(base), least.point, Limits(tol, max_steps, accelerate))

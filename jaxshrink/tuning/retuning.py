@@ -167,27 +167,31 @@ def _optimality(accelerate: bool, log_odds: Scalar, args: tuple) -> Scalar:
     """The condition on ρ once the weights, which follow it, are eliminated."""
     cost, steering, grid, least, (weight, spectrum, x, shift) = args
     now = _settled(weight, spectrum, x, shift, log_odds)
-    bounds = existing(now, weight.pull > 0, grid, in_rho=grid is not None or not accelerate)
+    bounds = existing(weight, now, grid, in_rho=grid is not None or not accelerate)
     return search.optimality(log_odds - now.unit, (cost, now.steered(steering), bounds, least))
 
 
-def existing(now: Factorisation, pulls: Any, grid: Array | None, in_rho: bool = True) -> Range:
-    """The loadings at which a solution exists, for a weight that `pulls` as Tyler's does, or not.
+def existing(
+    weight: Weight | Tyler, now: Factorisation, grid: Array | None, in_rho: bool = True
+) -> Range:
+    """The loadings of the reweighted rows at which a solution exists.
 
-    Its lower end is a value of ρ if `in_rho`. Otherwise it does not depend on the weights' scale.
+    The lower end is a value of ρ if `in_rho`. Otherwise it does not depend on the weights' scale.
     """
-    margin, spectrum = jnp.where(pulls, MARGIN, search.LOWEST), now.spectrum
+    pulls, spectrum, sensors = weight.pulls(), now.spectrum, now.data.sensors
+    margin = jnp.where(pulls[0] > 0, MARGIN, search.LOWEST).astype(now.unit.dtype)
     if in_rho:
-        floor = jnp.where(pulls, lowest_log_odds(spectrum, now.data.sensors), -jnp.inf)
+        floor = jnp.where(pulls[0] > 0, lowest_log_odds(spectrum, sensors), -jnp.inf)
         return Range(margin, None if grid is None else grid - now.unit, floor - now.unit)
-    # Half the margin, so that for zeros and ones the grid's own start is the higher.
-    most = Span.of(spectrum, pulls).most * (1 - margin / 2).astype(now.unit.dtype)
-    return Range(margin, most_freedom=most if spectrum.kept.soft else None)
+    if isinstance(weight, Tyler) and not spectrum.kept.soft:  # The margin alone will do.
+        return Range(MARGIN)
+    # Half the margin, so that where the rank is the bound, the grid's own start is the higher.
+    return Range(margin, most_freedom=Span.of(spectrum, sensors, pulls).most * (1 - margin / 2))
 
 
 def lowest_log_odds(spectrum: Spectrum, sensors: Any, margin: float = MARGIN) -> Scalar:
     """The STE's logit ρ at a `margin` above the bound 1 − rank/N, which soft weights may raise."""
-    share = Span.of(spectrum, True, margin / 2).most / sensors
+    share = Span.of(spectrum, sensors, excess=margin / 2).most / sensors
     return logit(1 - share + margin * share)
 
 
@@ -213,7 +217,7 @@ class _Tuner(NamedTuple):
         spectrum = decompose(weighted(base.spectrum.rows, x), kept, near).frozen()
         now, span = base.reweighted(x, 0.0, spectrum), self._span(spectrum)
         in_rho = grid is not None or not accelerate
-        points = existing(now, weight.pull > 0, grid, in_rho).of(spectrum)
+        points = existing(weight, now, grid, in_rho).of(spectrum)
         if accelerate and in_rho:  # From the user's ρ to loadings at the weights' scale.
             points = jax.vmap(partial(weight.log_loading, spectrum))(points + base.unit)
 
@@ -242,7 +246,7 @@ class _Tuner(NamedTuple):
         return _Choice(x, spectrum, least, chosen, chosen - least.point - base.unit, shown)
 
     def _span(self, spectrum: Spectrum) -> Span:
-        return Span.of(spectrum, self.weight.pull > 0)
+        return Span.of(spectrum, self.weight.base.data.sensors, self.weight.pulls())
 
     def _updates(self, x: PerRow, last: _Choice, k: Array) -> Flag:
         """Whether the rows have moved so little that the last spectrum need only be updated.

@@ -26,6 +26,7 @@ from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.shapes import PerRow, Scalar, Values
 from jaxshrink.core.spectrum import Spectrum, decompose, freedom
 from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
+from jaxshrink.tuning.leverages import Leverages, head_start
 from jaxshrink.tuning.minimum import find_root
 from jaxshrink.tuning.search import loading_for_freedom
 
@@ -43,19 +44,27 @@ class Weight(NamedTuple):
     base: Factorisation
     function: Any
 
-    @property
-    def pull(self) -> Scalar:
-        """The mean of u·d as d → 0. Unless it is 0, Σ may grow without limit, as the STE does."""
-        tiny = 2.0 ** (jnp.finfo(self.base.level.dtype).minexp // 2)
-        near = jnp.full(len(self.base.data.rows), tiny, self.base.level.dtype)
-        pull = lax.stop_gradient(self.function(near) * near).max()
-        return jnp.where(pull > epsilon(pull), pull, 0)
+    def pulls(self) -> tuple[Any, Any]:
+        """u·d as d → 0, and at its most. As tr H = (1 − ρ)N times its mean, they bound tr H."""
+        real, count = self.base.level.dtype, len(self.base.data.rows)
+        distances = jnp.exp2(
+            jnp.outer(
+                jnp.array([1, 0, -1], real), jnp.full(count, jnp.finfo(real).minexp // 2, real)
+            )
+        )
+        pulls = (jax.vmap(self.function)(distances) * distances).max(1)
+        return jnp.where(pulls[0] > epsilon(pulls), pulls[0], 0), pulls.max()
 
     def start(self, accelerate: bool) -> PerRow:
-        """The log weights at Σ = T."""
-        distances = abs2(self._rows()).sum(1) / self.base.data.sensors
-        logs = self._log_u(distances, self.base.unit)
-        return logs - logs.max() * accelerate
+        """The log weights at Σ = T, or after a head start if u is like Tyler's."""
+        base, kept = self.base, self.base.data.kept
+        x = self._log_u(abs2(self._rows()).sum(1) / base.data.sensors, base.unit)
+        if not accelerate:
+            return x
+        x -= logsumexp(x, b=abs2(base.spectrum.rows).sum(1) / base.data.sensors)
+        return x + jnp.where(
+            self.pulls()[0] > 0, head_start(weighted(base.spectrum.rows, x), kept), 0
+        )
 
     def log_odds(self, spectrum: Spectrum, log_loading: Scalar) -> Scalar:
         """The logit ρ that goes with a loading."""
@@ -76,20 +85,19 @@ class Weight(NamedTuple):
         """The paper's update (36) as a move in x, and a quicker move, at any common scale.
 
         A snapshot's distance falls as its own weight rises, by the share h that is its leverage,
-        and u falls by the share e as d rises. The quicker move allows for that.
+        and u rises by the share `pull` of that. The quicker move allows for it.
         """
         forms, kept = self._forms(spectrum, log_loading), spectrum.kept
         wanted = partial(self._wanted, forms, log_loading)
-        one = jnp.ones_like(log_odds)
-        logs, rate = jax.jvp(wanted, (log_odds,), (one,))
-        move = jnp.where(kept.is_data, logs - x, 0)
-        leverage = jnp.exp(x) * forms * kept.shares
+        logs, rate = jax.jvp(wanted, (log_odds,), (jnp.ones_like(log_odds),))
         # As logit ρ rises, the shift rises with it, and log d falls at the rate 1 − ρ.
-        pull = jnp.clip(jnp.nan_to_num((rate + 1) / sigmoid(-log_odds)), 0, 1) * leverage
-        before = jnp.maximum(1 - pull, epsilon(pull))
-        after = jnp.maximum(1 - pull * jnp.exp(move), before * jnp.exp(-LONGEST_MOVE))
-        quick = move + jnp.log(before / after)
-        return move, jnp.where(kept.is_data, quick - mm(leverage, quick) / leverage.sum(), 0)
+        pull = jnp.clip(jnp.nan_to_num((rate + 1) / sigmoid(-log_odds)), 0, 1)
+        move = jnp.where(kept.is_data, logs - x, 0)
+        now = Leverages(jnp.exp(x) * forms * kept.floored / kept.count, kept)
+        before = jnp.maximum(1 - pull * now.values, epsilon(pull))
+        after = 1 - pull * now.values * jnp.exp(move)
+        alone = now.centred(move + jnp.where(after > 0, jnp.log(before / after), LONGEST_MOVE))
+        return move, now.equalising_move(spectrum.basis(jnp.exp(log_loading)), alone, pull)
 
     def solve(self, log_odds: Scalar, limits: Limits) -> FixedPoint:
         """The log weights at logit ρ, with the log of their loading as `aux`."""
@@ -103,7 +111,10 @@ class Weight(NamedTuple):
             small = left <= tolerance(limits, spectrum.values, at, tolerance_for(left))
             return Step(quick if limits.accelerate else move, left, small, at)
 
-        start, solvable = self.start(limits.accelerate), exists(self.base, log_odds, self.pull)
+        start, solvable = (
+            self.start(limits.accelerate),
+            exists(self.base, log_odds, self.pulls()[0]),
+        )
         return iterate(evaluate, start, log_odds, limits, importance(kept), solvable)
 
     def tracked(
@@ -147,7 +158,8 @@ class Weight(NamedTuple):
     ) -> Scalar:
         """The log of the sum of the leverages that u asks for, over tr H."""
         asked = logsumexp(
-            self._wanted(forms, log_loading, log_odds), b=forms * spectrum.kept.shares
+            self._wanted(forms, log_loading, log_odds),
+            b=forms * spectrum.kept.values / spectrum.kept.count,
         )
         return asked - jnp.log(freedom(spectrum.values, jnp.exp(log_loading))[0])
 
@@ -218,17 +230,20 @@ class Span(NamedTuple):
     most: Any
 
     @classmethod
-    def of(cls, spectrum: Spectrum, pulls: Any, excess: Any = 0.0) -> "Span":
-        """Those at which a solution exists: up to the rank, and if u `pulls`, no leverage is 1.
+    def of(
+        cls, spectrum: Spectrum, sensors: Any, pulls: tuple = (1, 1), excess: Any = 0.0
+    ) -> "Span":
+        """Those at which a weight with these `pulls` has a solution.
 
-        That bound has a kink where the largest soft weights tie, as in a mask of zeros and ones.
-        There the effective count is the same, and smooth. It stands in while it is larger by no
-        more than the share `excess`.
+        If it pulls at d → 0, no leverage may reach 1. That bound has a kink where the largest soft
+        weights tie, as in a mask of zeros and ones. There the effective count is the same, and
+        smooth. It stands in while it is larger by no more than the share `excess`.
         """
-        if not (kept := spectrum.kept).soft:
-            return cls(spectrum, spectrum.rank)
-        most = jnp.minimum(kept.count, kept.capacity * (1 + excess))
-        return cls(spectrum, jnp.where(pulls & (most <= spectrum.rank), most, spectrum.rank))
+        most, kept = spectrum.rank, spectrum.kept
+        if kept.soft:
+            fewer = jnp.minimum(kept.count, kept.capacity * (1 + excess))
+            most = jnp.where((pulls[0] > 0) & (fewer <= most), fewer, most)
+        return cls(spectrum, jnp.where(sensors * pulls[1] < most, sensors * pulls[1], most))
 
     def place(self, log_loading: Scalar) -> Scalar:
         used, left = freedom(self.spectrum.values, jnp.exp(log_loading))

@@ -70,7 +70,7 @@ class Kept:
 
     @property
     def shares(self) -> Array:
-        """(L,) m/Σm."""
+        """(L,) m/Σm, for soft weights."""
         return self.values / self.count
 
     @property
