@@ -11,6 +11,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.factorisation import Beam, Factorisation
 from jaxshrink.core.rows.snapshots import admit, check_mask, check_shapes, promote
@@ -88,6 +89,7 @@ def _m_estimator(
     ).scatter()
 
 
+@guest
 def tune(
     snapshots: ArrayLike,
     steering: ArrayLike,

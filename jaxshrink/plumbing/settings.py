@@ -4,6 +4,7 @@ import functools
 import hashlib
 import os
 import platform
+import re
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -11,10 +12,8 @@ from typing import Any
 
 from jaxshrink.plumbing.notices import warn
 
+_UNREADABLE = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 _AUTOTUNE_CACHE = "xla_gpu_per_fusion_autotune_cache_dir"
-
-traces_folder: Path | None = None
-"""Where `batching/traces.py` keeps traced programs, if anywhere."""
 
 
 def configure(
@@ -46,16 +45,12 @@ def configure(
 
 
 def speed_up_tracing() -> None:
-    """For the command line, after `configure`: trace faster, and keep the traces in its cache."""
+    """For the command line, whose programs no profiler reads."""
     import jax
 
-    global traces_folder
-    # Noting each operation's line of source is a sixth of the tracing. Only profilers read it.
+    # Noting each operation's line of source is a sixth of the tracing.
     if "JAX_TRACEBACK_IN_LOCATIONS_LIMIT" not in os.environ:
         jax.config.update("jax_traceback_in_locations_limit", 0)
-    folder = _cache_folder(True)
-    if folder is not None and str(folder) == jax.config.values["jax_compilation_cache_dir"]:
-        traces_folder = folder / "traces"
 
 
 def _use_cores(cores: int | None) -> None:
@@ -112,7 +107,8 @@ def _use_cache(folder: Path, cache_mb: int) -> None:
         return
     if not os.access(folder, os.W_OK):
         return
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    warnings.filterwarnings("always", _UNREADABLE)
+    warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     warnings.filterwarnings("ignore", "Cache value for key")
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", cache_mb * 10**6)
@@ -123,30 +119,20 @@ def _use_cache(folder: Path, cache_mb: int) -> None:
     if jax.config.values[option] == _AUTOTUNE_CACHE and option.upper() not in os.environ:
         jax.config.update(option, "none")
     compilation_cache.reset_cache()
-    _drop_damaged_when_read()
+    warnings.showwarning = functools.partial(_drop_damaged, folder, warnings.showwarning)
 
 
-@functools.cache
-def _drop_damaged_when_read() -> None:
-    """JAX never replaces an entry, so it would compile a damaged one's program on every run.
+def _drop_damaged(folder: Path, show: Any, message: Any, *rest: Any, **named: Any) -> None:
+    """`warnings.showwarning`, which acts on JAX's word that it could not read a program.
 
-    Its warning does not say which entry that is, and only its private reader knows.
+    JAX never replaces an entry, so it would compile a damaged one's program on every run. It gives
+    only the function's name, so all the entries of that name go.
     """
-    import jax
-    from jax._src import compilation_cache
-
-    if (read := getattr(compilation_cache, "get_executable_and_time", None)) is None:
-        return
-
-    def read_or_drop(key: str, *arguments: Any, **named: Any) -> Any:
-        try:
-            return read(key, *arguments, **named)
-        except Exception:
-            with suppress(OSError):
-                Path(jax.config.values["jax_compilation_cache_dir"], f"{key}-cache").unlink()
-            raise
-
-    compilation_cache.get_executable_and_time = read_or_drop  # type: ignore[assignment]
+    if not (unreadable := re.match(_UNREADABLE, str(message))):
+        return show(message, *rest, **named)
+    for entry in folder.glob(f"{unreadable[1]}-*-cache"):
+        with suppress(OSError):
+            entry.unlink()
 
 
 def _drop_unfinished(folder: Path) -> None:

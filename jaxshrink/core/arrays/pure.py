@@ -8,7 +8,7 @@ failed problem has no derivative.
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core.arrays.channels import live_channels
+from jaxshrink.core.arrays.guest import Function, OfArrays, guest, jit, of_arrays
 from jaxshrink.core.arrays.labels import AXES, by_label
 from jaxshrink.core.arrays.plain import as_numbers, is_wide, with_gaps, without_gaps
-from jaxshrink.core.precision import can_widen, working_in
+from jaxshrink.core.precision import can_widen, promoting, working_in
 from jaxshrink.core.rows.snapshots import (
     Snapshots,
     check_geometry,
@@ -28,10 +29,8 @@ from jaxshrink.core.rows.snapshots import (
     promote,
 )
 from jaxshrink.core.types import Status
-from jaxshrink.plumbing.tracing import call_now
+from jaxshrink.plumbing.tracing import Trace, call_now
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_JIT_METHODS = "lower", "trace", "eval_shape", "clear_cache"
 # These arguments set the precision. Rounding any other, such as a steering vector, costs nothing.
 _DATA = "snapshots", "cells", "covariance", "estimate", "target", "plug_in", "trial"
 
@@ -58,10 +57,14 @@ def pure(
             return function(*args, **kwargs)
         if "snapshots" in given and "steering" in given:
             given.update(on_live_channels(given, idle))
-        return _contained(lambda: function(*call.args, **call.kwargs))
+        run, arrays = of_arrays(function, *call.args, **call.kwargs)
+        if users_code:  # It may close over arrays that are being differentiated.
+            trace = Trace.now(run, arrays)
+            run, arrays = of_arrays(trace.evaluate, trace.closed.consts, arrays)
+        return _contained(run, arrays)
 
-    jitted = jax.jit(coping, static_argnames=static_argnames)
-    run = functools.partial(call_now, coping) if users_code else jitted
+    run = jit(coping, static_argnames=static_argnames)
+    run = guest(functools.partial(call_now, coping)) if users_code else run
 
     @functools.wraps(function)
     def entry(*args: Any, **kwargs: Any) -> Any:
@@ -70,7 +73,7 @@ def pure(
             call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
         return in_precision_of(call.arguments, lambda: run(*call.args, **call.kwargs))
 
-    return with_methods_of(jitted, cast(Function, entry))
+    return cast(Function, entry)
 
 
 def in_precision_of(given: dict[str, Any], compute: Callable[[], Any]) -> Any:
@@ -82,36 +85,6 @@ def in_precision_of(given: dict[str, Any], compute: Callable[[], Any]) -> Any:
         return compute()
     with working_in(True, "pass single-precision arrays to use the TPU"):
         return jax.tree.map(np.array, compute())
-
-
-def with_methods_of(jitted: Any, function: Function) -> Function:
-    """The function, with `lower` and the other methods of a `jitted` one."""
-    wrapper = functools.update_wrapper(_Jitted(function, jitted), function)
-    wrapper.__wrapped__ = inspect.unwrap(function)
-    return cast(Function, wrapper)
-
-
-class _Jitted:
-    """The methods are not in its `__dict__`, which `vmap` and `grad` copy onto what they return."""
-
-    __slots__ = "__dict__", "__weakref__", "_entry", "_jitted"
-
-    def __init__(self, entry: Callable[..., Any], jitted: Any) -> None:
-        self._entry, self._jitted = entry, jitted
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self._entry(*args, **kwargs)
-
-    def __getattr__(self, name: str) -> Any:
-        if name not in _JIT_METHODS:
-            raise AttributeError(name)
-        return getattr(self._jitted, name)
-
-    def __reduce__(self) -> str:
-        return self.__qualname__  # As a function does, it goes to another process by its name.
-
-    def __repr__(self) -> str:
-        return f"<jitted {self.__module__}.{self.__qualname__}>"
 
 
 def plain_arguments(given: dict[str, Any], takes_mask: bool = False) -> dict[str, Any]:
@@ -176,18 +149,15 @@ def on_live_channels(given: dict[str, Any], idle: bool) -> dict[str, Any]:
     return arrays
 
 
-def _contained(compute: Callable[[], Any]) -> Any:
-    """`compute()`, whose derivative in all that it reads is zero if it fails.
+def _contained(compute: OfArrays, arrays: list[Array]) -> Any:
+    """`compute(arrays)`, whose derivative is zero if it fails.
 
     A user who drops a failed problem of a batch sends it a cotangent of 0, and 0 × NaN would reach
     every parameter that the batch shares. A select on the way in stops that, as a product cannot.
     """
-    traced, shapes = jax.make_jaxpr(compute, return_shape=True)()
-    program, structure = traced.jaxpr, jax.tree.structure(shapes)
+    run = jax.jit(compute)  # So that the derivative need not trace it again.
 
-    def run(inputs: list[Array]) -> Any:
-        return jax.tree.unflatten(structure, jax.core.eval_jaxpr(program, inputs))
-
+    @promoting()
     def derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (inputs,), (changes,) = primals, tangents
         moving = [
@@ -205,7 +175,7 @@ def _contained(compute: Callable[[], Any]) -> Any:
 
     guarded = jax.custom_jvp(run)
     guarded.defjvp(derivative, symbolic_zeros=True)
-    return guarded(list(traced.consts))
+    return guarded(arrays)
 
 
 def _has_failed(result: Any) -> Array:

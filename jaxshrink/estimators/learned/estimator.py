@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxshrink.core.arrays.pure import pure, with_methods_of
+from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon
 from jaxshrink.core.manifold import unit_atoms
@@ -16,6 +16,7 @@ from jaxshrink.core.mvdr import covariance_for_weights, distortionless
 from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
 from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import from_covariance
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.candidates import combine, propose
 from jaxshrink.estimators.learned.features import Modes, describe
@@ -42,8 +43,8 @@ def learned(
     With a manifold, a few steps fit it and the sensors' gains to the snapshots, with no folds. A
     model then mixes the weights of loadings towards that fit and towards the identity.
 
-    A model of the form `apply(parameters, snapshots, steering)` gives the weights itself. Each
-    call runs your own model's function as it is now, and compiles it only if it has changed.
+    A model of the form `apply(parameters, snapshots, steering)` gives weights or a covariance
+    itself. Each call runs its function as it is now, and compiles it only if it has changed.
 
     Args:
         snapshots: (L, N), one snapshot a row.
@@ -92,7 +93,7 @@ def _learned(
 
 
 _of_ours, _of_user = (pure(_learned, idle=True, users_code=users) for users in (False, True))
-learned = with_methods_of(_of_ours, learned)
+learned.__wrapped__ = _learned  # type: ignore[attr-defined]  # As `pure` leaves it.
 
 # A user's model is traced at every call. The steps around it are jitted, so that they are not.
 _rebuilt = jax.jit(Eigen.estimate)
@@ -134,7 +135,7 @@ def _without_padding(data: Snapshots, given: Data) -> Snapshots:
 def from_snapshots(
     model: Model, data: Snapshots, steering: Array, manifold: Array | None
 ) -> Estimate:
-    """Run a model that gives weights or an `Estimate` itself."""
+    """Run a model that gives weights, a covariance or an `Estimate` itself."""
     asked: dict[str, Any] = {} if manifold is None else {"manifold": manifold}
     if model.takes("mask"):
         asked["mask"] = data.kept.mask
@@ -142,10 +143,13 @@ def from_snapshots(
         answer = model.apply(model.parameters, data.rows, steering, **asked)
     if isinstance(answer, Estimate):
         return answer
-    if getattr(answer, "shape", None) != steering.shape:
+    shape = getattr(answer, "shape", type(answer).__name__)
+    if shape == steering.shape * 2:
+        return from_covariance(answer, steering)
+    if shape != steering.shape:
         raise ValueError(
-            f"the model must return an Estimate or weights of shape {steering.shape}, "
-            f"not {getattr(answer, 'shape', type(answer).__name__)}"
+            f"the model must return an Estimate or weights of shape {steering.shape}, or a "
+            f"covariance of shape {steering.shape * 2}, not {shape}"
         )
     weights, sample = distortionless(answer, steering), data.covariance()
     # A slight loading keeps the covariance positive definite where L < N.
