@@ -180,7 +180,7 @@ def _root(function: Any, start: Scalar) -> Scalar:
     )
 
 
-def importance(kept: Kept) -> PerRow:
+def importance(kept: Kept) -> Array:
     """Each row's weight in the mask, up to 1. Light rows must not steer the iteration."""
     return jnp.minimum(kept.values, 1)
 
