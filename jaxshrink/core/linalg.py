@@ -126,7 +126,8 @@ def serial_on_cpu(function: Function) -> Function:
     jaxlib 0.10 hands a batch of LAPACK calls to the thread pool and waits. When every thread of
     the pool is waiting in that way, the program hangs. One matrix a call never waits.
     """
-    wrapped = jax.custom_batching.custom_vmap(function)
+    traced = jax.jit(function)  # Each `vmap` would trace it again.
+    wrapped = jax.custom_batching.custom_vmap(traced)
 
     @wrapped.def_vmap
     @promoting()
@@ -137,7 +138,7 @@ def serial_on_cpu(function: Function) -> Function:
         result = lax.platform_dependent(
             *jax.tree.map(spread, list(args), batched),
             cpu=lambda *batch: lax.map(lambda one: wrapped(*one), batch),
-            default=jax.vmap(function),
+            default=jax.vmap(traced),
         )
         return result, jax.tree.map(lambda _: True, result)
 

@@ -84,7 +84,7 @@ class Leverages(NamedTuple):
             single = basis.astype(jnp.complex64 if jnp.iscomplexobj(basis) else jnp.float32)
             cross = jnp.where(jnp.eye(len(basis), dtype=bool), 0, abs2(gram(single.T)))
 
-        def term(_: int, move: PerRow) -> PerRow:
+        def term(_: Any, move: PerRow) -> PerRow:
             if cross is None:
                 others = squared_hat(basis, move) - leverage**2 * move
             else:

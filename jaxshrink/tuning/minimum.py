@@ -64,7 +64,7 @@ def minimise(
     refine: bool = True,
     rough: bool = False,
     pick: Function = jnp.argmin,
-    pinned: Any = np.nan,
+    pinned: Array | None = None,
 ) -> Minimum:
     """The minimum on or between the points of a rising `grid`, for a cost of a vector of points.
 
@@ -73,31 +73,36 @@ def minimise(
     loop can go over to asking for slopes with the cost compiled only once.
     """
     costs = costs_on(grid)
-    ranked, held = jnp.where(jnp.isfinite(costs), costs, jnp.inf), pinned == pinned
-    best, pinned = pick(ranked), jnp.clip(pinned, grid[0], grid[-1])
-    closest = jnp.argmin(jnp.where(jnp.isfinite(ranked) | refine, abs(grid - pinned), jnp.inf))
-    index = jnp.where(held, closest, best)
+    ranked, held = jnp.where(jnp.isfinite(costs), costs, jnp.inf), jnp.array(False)
+    best = index = pick(ranked)
+    if pinned is not None:
+        held, pinned = ~jnp.isnan(pinned), jnp.clip(pinned, grid[0], grid[-1])
+        distances = jnp.where(jnp.isfinite(ranked) | refine, abs(grid - pinned), jnp.inf)
+        index = jnp.where(held, distances.argmin(), best)
     low, point, high = _around(grid, index)
-    rate, kink, wall, stationary = 0 * point, 0 * point, jnp.array(False), jnp.array(False)
+    rate = kink = jnp.zeros((), grid.dtype)
+    stationary = wall = jnp.array(False)
     if refine:
-        point = jnp.where(held, pinned, point)
+        point = point if pinned is None else jnp.where(held, pinned, point)
         if rough:
             fit, point, kink, wall = _zoomed(costs_on, low, high, point, ranked[index], held)
         else:
             fit = _Polynomial.of(costs_on, low, high, _NODES[is_single(grid)])
-        rate, root = fit.slope()(point), find_root(fit.slope(), fit.low, fit.high, point)
-        rate, point = (
-            jnp.where(wall, 0, rate),
-            jnp.where(held | wall | jnp.isnan(root), point, root),
+        root = jnp.where(
+            held | wall, point, find_root(slope := fit.slope(), fit.low, fit.high, point)
         )
-        stationary = wall | ((point > low) & (point < high) & (held | ~jnp.isnan(root)))
-
-    least = _around(ranked, best)
-    size = abs(least).max(where=jnp.isfinite(least), initial=jnp.finfo(least.dtype).tiny)
-    rate = jnp.where(
-        jnp.isfinite(rate), rate / size, jnp.where(point > grid[best], jnp.inf, -jnp.inf)
-    )
-    point = jnp.where(jnp.isfinite(least[1]), point, jnp.nan)
+        point, stationary = (
+            jnp.where(jnp.isnan(root), point, root),
+            wall | ((root > low) & (root < high)),
+        )
+        rate = rate if pinned is None else jnp.where(wall, 0, slope(point))
+    if pinned is not None:
+        least = _around(ranked, best)
+        size = abs(least).max(where=jnp.isfinite(least), initial=jnp.finfo(least.dtype).tiny)
+        rate = jnp.where(
+            jnp.isfinite(rate), rate / size, jnp.where(point > grid[best], jnp.inf, -jnp.inf)
+        )
+    point = jnp.where(ranked.min() < jnp.inf, point, jnp.nan)
     return Minimum(point, grid, costs, index, stationary, rate, kink, wall)
 
 
