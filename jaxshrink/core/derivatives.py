@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab
 
 from jaxshrink.core.linalg import is_single
+from jaxshrink.core.precision import promoting
 
 Residual = Callable[[Array, Any], Array]
 LinearSolve = Callable[[Array, Any, Array], Array]
@@ -38,6 +39,7 @@ def computed_as(formula: Callable[[Any], Array], value: Array, args: Any) -> Arr
 
 
 @computed_as.defjvp
+@promoting()
 def _computed_as_jvp(formula: Callable[[Any], Array], primals: tuple, tangents: tuple) -> tuple:
     change = jax.jvp(formula, primals[1:], tangents[1:])[1]
     return computed_as(formula, *primals), guarded(change, primals[1])
@@ -53,6 +55,7 @@ def root_of(residual: Residual, solve: LinearSolve | None, root: Array, args: An
 
 
 @root_of.defjvp
+@promoting()
 def _root_of_jvp(residual: Residual, solve: Any, primals: tuple, tangents: tuple) -> tuple:
     root, args = root_of(residual, solve, *primals), primals[1]
     change = guarded(jax.jvp(partial(residual, root), (args,), (tangents[1],))[1], args)

@@ -32,7 +32,7 @@ def widest_on_accelerators(
     its memory if that is less. The lanes of a `vmap` share that memory. Derivatives take a width of
     1, since they keep what every step has held.
     """
-    narrow = jax.jit(partial(function, 1))
+    narrow = jax.jit(promoting()(partial(function, 1)))
     wide = jax.custom_jvp(_sharing_memory(function, useful, fits))
     wide.defjvp(partial(jax.jvp, narrow))
     return partial(lax.platform_dependent, cpu=narrow, default=wide)

@@ -22,7 +22,7 @@ def double_precision(enabled: bool) -> AbstractContextManager[Any]:
 def promoting() -> Iterator[None]:
     """A context or decorator in which real and complex numbers mix, even if the user forbids it.
 
-    JAX runs a rule of ours for `vmap` after the call has returned, so each needs this too.
+    JAX runs our rules for `vmap` and derivatives after the call has returned, so they need it too.
     """
     with jax.numpy_dtype_promotion("standard"):
         yield

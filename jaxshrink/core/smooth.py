@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxshrink.core.derivatives import guarded
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, rescale, scaled
+from jaxshrink.core.precision import promoting
 from jaxshrink.core.shapes import Basis, Flag, Scalar, Vector
 from jaxshrink.core.spectrum import Forms, Spectrum
 
@@ -37,6 +38,7 @@ def loaded_whitener(rows: Array, alpha: Array, known: Array) -> Array:
     return known
 
 
+@promoting()
 def _loaded_whitener_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple:
     root, (rows, alpha, _) = loaded_whitener(*primals), tangents
     change = jnp.zeros((root.shape[1],) * 2, root.dtype)
@@ -120,6 +122,7 @@ def _eigenpairs(rows: Array, values: Array, vectors: Array) -> tuple[Array, Arra
 
 
 @_eigenpairs.defjvp
+@promoting()
 def _eigenpairs_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple:
     (values, vectors), rows = _eigenpairs(*primals), primals[0]
     moved = guarded(tangents[0], rows)

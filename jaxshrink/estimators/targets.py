@@ -19,6 +19,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core import smooth
+from jaxshrink.core.arrays.guest import guest, jit
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.factorisation import Beam
@@ -52,6 +53,7 @@ _LONGEST = 1.5  # Of Newton's step in any log α.
 _EDGE = 1e-4  # The slope of a soft wall at each end of the range, which keeps every log α finite.
 
 
+@guest
 def multi_target_cv(
     snapshots: ArrayLike,
     steering: ArrayLike,
@@ -91,7 +93,7 @@ def multi_target_cv(
     return in_precision_of(given, run)
 
 
-@jax.jit
+@jit
 def _training_sets(snapshots: Array, mask: Array | None) -> list[Array]:
     """The rows outside each fold, and then all. A fold is every fourth of the rows that count."""
     data, _ = admit(snapshots, mask)

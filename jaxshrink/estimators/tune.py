@@ -27,6 +27,7 @@ from jaxshrink.tuning.tyler import Tyler
 from jaxshrink.tuning.weights import Weight
 
 
+@guest
 def m_estimator(
     snapshots: ArrayLike,
     rho: ArrayLike,

@@ -34,6 +34,7 @@ from jaxshrink.core.linalg import (
     solve_positive,
     whitener,
 )
+from jaxshrink.core.precision import promoting
 from jaxshrink.core.rows.snapshots import check_shapes, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import pick
@@ -185,6 +186,7 @@ def _log_det(matrix: Array) -> Array:
 
 
 @_log_det.defjvp
+@promoting()
 def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     root = whitener(*primals)
     return _log_det(*primals), (root.conj() * mm(tangents[0], root)).real.sum()
