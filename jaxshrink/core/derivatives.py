@@ -27,6 +27,21 @@ def tolerance_for(like: Array) -> float:
     return 1e-5 if is_single(like) else 1e-10
 
 
+def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond` for branches with a derivative. Both run, as they would under `vmap`.
+
+    JAX cannot take the gradient of a `vmap` over a `cond` that lies within a rule of ours.
+    """
+
+    def run(branch: Callable[[], Any], taken: Array) -> Any:
+        closed, shapes = jax.make_jaxpr(branch, return_shape=True)()
+        # The other branch may give NaN, which must not reach the gradient.
+        read = [jnp.where(taken, array, lax.stop_gradient(array)) for array in closed.consts]
+        return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(closed.jaxpr, read))
+
+    return jax.tree.map(partial(jnp.where, flag), run(if_true, flag), run(if_false, ~flag))
+
+
 def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """The derivative of a function of one scalar, in forward mode."""
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]

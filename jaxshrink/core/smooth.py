@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxshrink.core.derivatives import guarded
+from jaxshrink.core.derivatives import either, guarded
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, rescale, scaled
 from jaxshrink.core.precision import promoting
 from jaxshrink.core.shapes import Basis, Flag, Scalar, Vector
@@ -22,11 +22,11 @@ from jaxshrink.core.spectrum import Forms, Spectrum
 _TIE = 100  # Eigenvalues within this many epsilons of each other tie, and do not turn each other.
 
 
-def in_its_form(dual: bool | Flag, function: Callable[[bool], Any]) -> Any:
+def in_its_form(dual: bool | Flag, function: Callable[[bool], Any], frozen: bool = False) -> Any:
     """`function(dual)`, chosen while tracing if `dual` is known by then."""
     if isinstance(dual, bool):
         return function(dual)
-    return lax.cond(dual, partial(function, True), partial(function, False))
+    return (lax.cond if frozen else either)(dual, partial(function, True), partial(function, False))
 
 
 @jax.custom_jvp

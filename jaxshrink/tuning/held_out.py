@@ -107,7 +107,7 @@ def leave_runs_out(runs: Runs, beam: Beam, loading: Scalar) -> Scalar:
         own = jax.vmap(gram)(basis)
         return jax.vmap(_long_run)(hats, own, own.sum(0, keepdims=True) - own).sum()
 
-    return smooth.in_its_form(runs.length <= side or dual, total)
+    return smooth.in_its_form(runs.length <= side or dual, total, beam.spectrum.rows is None)
 
 
 def _identity_minus(matrix: Array) -> Array:

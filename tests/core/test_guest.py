@@ -127,3 +127,17 @@ def test_many_shapes_free_our_programs_and_spare_the_users(call, monkeypatch, co
     compilations.clear()
     theirs(y)
     assert not compilations
+
+
+def test_a_batch_with_masks_of_its_own_has_the_gradient_that_its_members_have():
+    """One mask leaves fewer rows than sensors and one leaves more, so they take other branches."""
+    y, s, _ = ref.problem(ref.TALL)
+    masks = np.arange(len(y)) < np.array([[4], [12]])
+
+    @jax.jit
+    def total(y):
+        return jax.vmap(lambda mask: js.cv_cost(y, s, 0.1, mask=mask))(masks).sum()
+
+    step = ref.normal(np.random.default_rng(0), y.shape)
+    expected = (total(y + 1e-6 * step) - total(y - 1e-6 * step)) / 2e-6
+    np.testing.assert_allclose((jax.grad(total)(y) * step).sum().real, expected, 1e-5)

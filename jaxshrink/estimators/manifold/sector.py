@@ -40,6 +40,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core import manifold
+from jaxshrink.core.derivatives import either
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled, solve_positive
 from jaxshrink.core.manifold import ManifoldFit, Observed, unit_atoms
@@ -201,7 +202,7 @@ def _interference(problem: _Setting, fit: ManifoldFit, state: _Round) -> tuple[A
 
     signal_is_out = weights.any()  # The first round has no beamformer yet, and so zero weights.
     enough = jnp.round(problem.observed.length) >= problem.observed.sensors
-    return lax.cond(signal_is_out & enough & _fits_well(problem, fit), from_snapshots, as_fitted)
+    return either(signal_is_out & enough & _fits_well(problem, fit), from_snapshots, as_fitted)
 
 
 def _fits_well(problem: _Setting, fit: ManifoldFit) -> Array:
