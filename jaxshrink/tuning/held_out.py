@@ -32,7 +32,7 @@ from jaxshrink.core.spectrum import LEVERAGE_ROUND_OFF
 _SINGLE_MARGIN = 10  # Epsilons, set by hand above the round-off of a hat matrix's eigenvalues.
 
 
-def in_fold(loading: Scalar, left_out: Any, count: Any) -> Array:
+def in_fold(loading: Array, left_out: Any, count: Any) -> Array:
     """The α = ρ(L − 1)/(L(1 − ρ)) of (18), for any number `left_out`. NaN if that is all."""
     total = jnp.asarray(count, loading.dtype)
     return loading * jnp.where(left_out < count, 1 - left_out / total, jnp.nan)
