@@ -16,6 +16,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxshrink.batching.layout import Layout
 from jaxshrink.core import cusolver
+from jaxshrink.core.precision import working_in
 from jaxshrink.plumbing.compiling import QUICK, drop, is_kept, kept, usable
 from jaxshrink.plumbing.tracing import Trace, refuse_frozen_draws
 from jaxshrink.plumbing.user_code import users_parts
@@ -81,6 +82,7 @@ def loop(over_a_batch: Task, layout: Layout) -> Any:
     return jax.jit(sharded)
 
 
+@working_in()
 def compiled(
     task: Task, layout: Layout, operands: Any, example: Any, traced: dict[Any, Trace]
 ) -> Future:

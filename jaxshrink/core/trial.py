@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxshrink.core.precision import promoting
+
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class Trial(NamedTuple):
         return self._asdict()["manifold"] is not None
 
 
+@promoting()
 def _manifold(trial: Trial) -> Any:
     given = trial._asdict()["manifold"]
     return given.function(*given.sizes) if isinstance(given, LazyManifold) else given

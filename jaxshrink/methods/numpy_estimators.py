@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxshrink.core.precision import promoting
 from jaxshrink.plumbing.arguments import name_of, pick
 from jaxshrink.plumbing.tracing import fingerprint
 
@@ -51,6 +52,7 @@ def from_numpy(function: Callable[..., Any], *, returns: str = "weights") -> Cal
     axes = pick("returns", returns, {"weights": 1, "covariance": 2})
 
     @functools.wraps(function)
+    @promoting()
     def on_host(*arguments: Any, **options: Any) -> Array:
         if len(arguments) < 2:
             raise ValueError("give the snapshots and the steering vector first, by position")
