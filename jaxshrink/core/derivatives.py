@@ -15,6 +15,7 @@ from jax import Array, lax
 from jax.scipy.sparse.linalg import bicgstab
 
 from jaxshrink.core.linalg import is_single
+from jaxshrink.core.precision import promoting
 
 Residual = Callable[[Array, Any], Array]
 LinearSolve = Callable[[Array, Any, Array], Array]
@@ -24,6 +25,21 @@ MOST_LINEAR_STEPS = 200  # A round figure that only bounds the work.
 def tolerance_for(like: Array) -> float:
     """Of an iteration, set by hand well above each precision's round-off."""
     return 1e-5 if is_single(like) else 1e-10
+
+
+def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+    """`lax.cond` for branches with a derivative. Both run, as they would under `vmap`.
+
+    JAX cannot take the gradient of a `vmap` over a `cond` that lies within a rule of ours.
+    """
+
+    def run(branch: Callable[[], Any], taken: Array) -> Any:
+        closed, shapes = jax.make_jaxpr(branch, return_shape=True)()
+        # The other branch may give NaN, which must not reach the gradient.
+        read = [jnp.where(taken, array, lax.stop_gradient(array)) for array in closed.consts]
+        return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(closed.jaxpr, read))
+
+    return jax.tree.map(partial(jnp.where, flag), run(if_true, flag), run(if_false, ~flag))
 
 
 def slope(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -38,6 +54,7 @@ def computed_as(formula: Callable[[Any], Array], value: Array, args: Any) -> Arr
 
 
 @computed_as.defjvp
+@promoting()
 def _computed_as_jvp(formula: Callable[[Any], Array], primals: tuple, tangents: tuple) -> tuple:
     change = jax.jvp(formula, primals[1:], tangents[1:])[1]
     return computed_as(formula, *primals), guarded(change, primals[1])
@@ -53,6 +70,7 @@ def root_of(residual: Residual, solve: LinearSolve | None, root: Array, args: An
 
 
 @root_of.defjvp
+@promoting()
 def _root_of_jvp(residual: Residual, solve: Any, primals: tuple, tangents: tuple) -> tuple:
     root, args = root_of(residual, solve, *primals), primals[1]
     change = guarded(jax.jvp(partial(residual, root), (args,), (tangents[1],))[1], args)
