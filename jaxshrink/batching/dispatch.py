@@ -22,7 +22,7 @@ from jaxshrink.estimators.ste import ste_ae, ste_cv2
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call, without_idle_channels
 from jaxshrink.methods.numpy_estimators import plain_failures
-from jaxshrink.tuning.retuning import FREE_STEPS
+from jaxshrink.tuning.tuners import FREE_STEPS
 
 # Most trials of these end within the free steps, and a few take three times as many. Every other
 # iteration takes nearly the same number in all trials.

@@ -135,7 +135,7 @@ class Factorisation(NamedTuple):
 
 
 class Beam(NamedTuple):
-    """A `factorisation` with the caller's `steering` vector, and that `look` in the inside's terms."""
+    """A `factorisation` with the caller's `steering` vector, which on the inside is the `look`."""
 
     factorisation: Factorisation
     steering: Vector

@@ -134,8 +134,8 @@ class Spectrum(NamedTuple):
         if self.wide:
             return inside, jnp.zeros_like(outside)
         if not self.kept.soft:
-            # Independent rows lie wholly within U's span. What seems to be outside is then round-off
-            # from the weakest direction, and goes back to it.
+            # Independent rows lie wholly within U's span. What seems to be outside is then
+            # round-off from the weakest direction, and goes back to it.
             error = jnp.where((self.rank >= count) & self.kept.mask, outside, 0)
             weakest = jnp.arange(len(inside)) == len(inside) - count
             inside, outside = inside + weakest[:, None] * error[None, :], outside - error

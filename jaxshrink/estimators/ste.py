@@ -20,9 +20,11 @@ from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.shapes import Matrix, PerRow, Rows
 from jaxshrink.core.types import Estimate, Scatter
 from jaxshrink.tuning.costs import asymptotic, cross_validation
+from jaxshrink.tuning.existence import above_lowest_rho
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
-from jaxshrink.tuning.retuning import existing, retune, solve
+from jaxshrink.tuning.retuning import retune, solve
 from jaxshrink.tuning.search import best_loading, curve, grid_log_odds, log_odds_of, scalar_rho
+from jaxshrink.tuning.tuners import Tuner
 from jaxshrink.tuning.tyler import Tyler
 
 _OPTIONS = ("max_steps", "accelerate", "refine", "record")
@@ -88,11 +90,8 @@ def ste(
     (0, 'NO_SOLUTION')
     """
     data, _, matrix = admit(snapshots, mask, target=target)
-    tyler, log_odds = (
-        Tyler(Factorisation.of_directions(data, matrix)),
-        log_odds_of(scalar_rho(rho, data.rows), data.rows),
-    )
-    return solve(tyler, log_odds, Limits(tol, max_steps, accelerate)).scatter()
+    log_odds = log_odds_of(scalar_rho(rho, data.rows), data.rows)
+    return solve(Tyler.of(data, matrix), log_odds, Limits(tol, max_steps, accelerate)).scatter()
 
 
 @partial(pure, static_argnames=("block", "persymmetric", *_OPTIONS))
@@ -140,14 +139,14 @@ def ste_cv1(
     """
     data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
     data, cuts = folds(data, block, persymmetric)
-    base, cost = Factorisation.of_directions(data, matrix), cross_validation(cuts)
+    tyler, cost = Tyler.of(data, matrix), cross_validation(cuts)
+    # Input: the plug-in estimate, which scales the snapshots once.
+    beam = plugged_in(tyler.base, prior).steered(look)
     # 1. Search for the ρ that minimises (42), among those at which the STE exists.
-    beam = plugged_in(base, prior).steered(look)
-    least = best_loading(
-        cost, beam, existing(Tyler(base), beam.factorisation, grid_log_odds(grid, look)), refine
-    )
-    # 2. Solve the STE's equation there. The base's unit is 0, so its log loading is logit ρ.
-    solution = solve(Tyler(base), least.point, Limits(tol, max_steps, accelerate))
+    bounds = above_lowest_rho(beam.factorisation, grid_log_odds(grid, look))
+    least = best_loading(cost, beam, bounds, refine)
+    # 2. Solve the STE's equation there. These rows' unit is 0, so their log loading is logit ρ.
+    solution = solve(tyler, least.point, Limits(tol, max_steps, accelerate))
     return solution._replace(curve=curve(cost, beam, least) if record else None).estimate(look)
 
 
@@ -198,13 +197,9 @@ def ste_cv2(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, cuts = folds(data, block, persymmetric)
-    tyler, limits = (
-        Tyler(Factorisation.of_directions(data, matrix)),
-        Limits(tol, max_steps, accelerate),
-    )
-    return retune(
-        cross_validation(cuts), tyler, look, limits, grid_log_odds(grid, look), refine, record
-    ).estimate(look)
+    cost, tyler = cross_validation(cuts), Tyler.of(data, matrix)
+    tuner = Tuner(cost, tyler, look, grid_log_odds(grid, look), refine)
+    return retune(tuner, Limits(tol, max_steps, accelerate), record).estimate(look)
 
 
 @partial(pure, static_argnames=_OPTIONS)
@@ -245,10 +240,6 @@ def ste_ae(
     """
     data, look, matrix = admit(snapshots, mask, steering, target=target)
     data, _ = folds(data)
-    tyler, limits = (
-        Tyler(Factorisation.of_directions(data, matrix)),
-        Limits(tol, max_steps, accelerate),
-    )
-    return retune(
-        asymptotic(data.kept), tyler, look, limits, grid_log_odds(grid, look), refine, record
-    ).estimate(look)
+    cost, tyler = asymptotic(data.kept), Tyler.of(data, matrix)
+    tuner = Tuner(cost, tyler, look, grid_log_odds(grid, look), refine)
+    return retune(tuner, Limits(tol, max_steps, accelerate), record).estimate(look)

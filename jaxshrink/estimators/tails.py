@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, sigmoid
 
-from jaxshrink.core.factorisation import Beam, Factorisation
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
 from jaxshrink.core.rows.folds import Runs
 from jaxshrink.core.rows.snapshots import Snapshots
@@ -29,6 +29,7 @@ from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.tuning.costs import cross_validation
 from jaxshrink.tuning.fixed_point import Limits
 from jaxshrink.tuning.retuning import Solution, retune
+from jaxshrink.tuning.tuners import Tuner
 from jaxshrink.tuning.tyler import Tyler
 
 # Tuned on lines and STAP with textures on the clutter or on everything, and with impulses, for L
@@ -60,15 +61,9 @@ class Levelled(NamedTuple):
     def of(
         cls, beam: Beam, cuts: tuple[Runs, ...], limits: Limits, record: bool = False
     ) -> "Levelled":
-        data, tyler = (
-            beam.data,
-            Tyler(Factorisation.of_directions(beam.data, beam.factorisation.target)),
-        )
-        solution = retune(cross_validation(cuts), tyler, beam.steering, limits, record=record)
-        spectrum, log_loading = (
-            solution.factorisation.spectrum,
-            solution.log_odds - solution.factorisation.unit,
-        )
+        data, tyler = beam.data, Tyler.of(beam.data, beam.factorisation.target)
+        solution = retune(Tuner(cross_validation(cuts), tyler, beam.steering), limits, record)
+        spectrum, unit = solution.factorisation.spectrum, solution.factorisation.unit
         before, after = abs2(beam.spectrum.rows).sum(1), abs2(spectrum.rows).sum(1)
         textures = jnp.where(before > 0, before / jnp.where(after > 0, after, 1), 1)
 
@@ -77,7 +72,9 @@ class Levelled(NamedTuple):
         gain = _log_evidence(beam.with_spectrum(spectrum)) - _log_evidence(beam)
         gain = (gain - mm(weights, logs)) / (1 if jnp.iscomplexobj(spectrum.rows) else 2)
         for_levelling = PRIOR_LOG_ODDS + gain
-        bursts = _chance_of_bursts(data, spectrum.basis(jnp.exp(log_loading)), logs, weights)
+        bursts = _chance_of_bursts(
+            data, spectrum.basis(jnp.exp(solution.log_odds - unit)), logs, weights
+        )
         # The logit of σ(for_levelling)·(1 − bursts).
         log_share = log_sigmoid(for_levelling) + jnp.log1p(-bursts)
         log_odds = log_share - jnp.log(sigmoid(-for_levelling) + sigmoid(for_levelling) * bursts)

@@ -79,13 +79,13 @@ def multi_target_cv(
     Returns:
         An `Estimate` with weights (N,), covariance (N, N) and `shares` (K + 1,).
 
-    >>> shares = js.multi_target_cv(snapshots, steering, [covariance, lambda y: js.s2cm(y, 0)]).shares
+    >>> targets = [covariance, lambda y: js.s2cm(y, 0.0)]
+    >>> shares = js.multi_target_cv(snapshots, steering, targets).shares
     >>> shares.shape, int(shares.argmax())
     ((3,), 0)
     """
-    given = plain_arguments(
-        {"snapshots": snapshots, "steering": steering, "mask": mask}, takes_mask=True
-    )
+    arrays = {"snapshots": snapshots, "steering": steering, "mask": mask}
+    given = plain_arguments(arrays, takes_mask=True)
     is_one = not isinstance(targets, Sequence) and (callable(targets) or np.ndim(targets) < 3)
     each: Any = [targets] if is_one else list(targets)
 
@@ -172,12 +172,8 @@ def _newton(problem: _Problem, logs: Array, last_fall: Array, _steps: Array) -> 
     # Near the minimum round-off would choose among the strides, and in the end it stops the fall.
     near = fall < epsilon(fall) ** 0.5
     stuck = jnp.where(near, fall > last_fall / 2, costs[0] - costs.min() < 100 * epsilon(fall))
-    return Step(
-        jnp.where(near, move, moves[costs.argmin()]),
-        fall,
-        stuck | (fall < 100 * epsilon(fall)),
-        fall,
-    )
+    move = jnp.where(near, move, moves[costs.argmin()])
+    return Step(move, fall, stuck | (fall < 100 * epsilon(fall)), fall)
 
 
 @pure
@@ -200,7 +196,7 @@ def _multi_target_cv(
         targets=jax.vmap(jax.vmap(lambda x: mm(adjoint(basis), mm(x, basis))))(matrices),
         tested=(fold % number)[None, :] == np.arange(number)[:, None],
         length=data.length,
-        ends=Range().of(spectrum._replace(values=smooth.eigenpairs(spectrum)[0]), 2),
+        ends=Range(epsilon(grid) ** 0.5).points(smooth.eigenpairs(spectrum)[0], spectrum.counts, 2),
     )
     frozen = lax.stop_gradient(problem)
     starts = _starts(grid, len(targets))
@@ -228,7 +224,7 @@ def _normalised(target: Any, beam: Beam) -> Array:
     live, real = beam.data.channels, beam.spectrum.values.dtype
     if jnp.shape(target) != live.shape * 2:
         raise ValueError(
-            f"each of targets must be a function or a matrix {live.shape * 2}, not of shape {jnp.shape(target)}"
+            f"each target must be a function or a matrix {live.shape * 2}, not {jnp.shape(target)}"
         )
     target = jnp.asarray(target, jnp.result_type(real, 1j) if jnp.iscomplexobj(target) else real)
     target = jnp.where(jnp.outer(live, live), hermitian(rescale(target, peak(target))), 0)

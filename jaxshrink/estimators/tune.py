@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
-from jaxshrink.core.factorisation import Beam, Factorisation
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.rows.snapshots import admit, check_mask, check_shapes, promote
 from jaxshrink.core.types import Estimate, Scatter
 from jaxshrink.estimators.s2cm import tuned
@@ -23,6 +23,7 @@ from jaxshrink.tuning.costs import Cost
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
 from jaxshrink.tuning.retuning import retune, solve
 from jaxshrink.tuning.search import grid_log_odds, log_odds_of, scalar_rho
+from jaxshrink.tuning.tuners import Tuner
 from jaxshrink.tuning.tyler import Tyler
 from jaxshrink.tuning.weights import Weight
 
@@ -61,33 +62,18 @@ def m_estimator(
     >>> int(js.m_estimator(snapshots, 0.01, lambda d: jnp.minimum(1, 1.2 / d)).status)  # Huber's.
     0
     """
-    given = plain_arguments(
-        {"snapshots": snapshots, "target": target, "mask": mask}, takes_mask=True
-    )
-    run = partial(
-        _m_estimator, **given, rho=rho, tol=tol, max_steps=max_steps, accelerate=accelerate
-    )
+    arrays = {"snapshots": snapshots, "target": target, "mask": mask}
+    given, limits = plain_arguments(arrays, takes_mask=True), Limits(tol, max_steps, accelerate)
     return in_precision_of(
-        given, lambda: run(weight=_traced_weight(weight, given["snapshots"], given["target"]))
+        given, lambda: _solved(rho, _traced_weight(weight, given), limits, **given)
     )
 
 
-@partial(pure, static_argnames=("max_steps", "accelerate"))
-def _m_estimator(
-    snapshots: Any,
-    rho: Any,
-    weight: Any,
-    target: Any,
-    mask: Any,
-    tol: Any,
-    max_steps: int,
-    accelerate: bool,
-) -> Scatter:
+@pure
+def _solved(rho: Any, u: Any, limits: Limits, snapshots: Any, target: Any, mask: Any) -> Scatter:
     data, _, matrix = admit(snapshots, mask, target=target)
     log_odds = log_odds_of(scalar_rho(rho, data.rows), data.rows)
-    return solve(
-        Weight(Factorisation.of(data, matrix), weight), log_odds, Limits(tol, max_steps, accelerate)
-    ).scatter()
+    return solve(Weight.of(data, matrix, u), log_odds, limits).scatter()
 
 
 @guest
@@ -154,75 +140,49 @@ def tune(
 
     def run() -> Estimate:
         own = _traced_cost(cost, tyler or weight is not None, **given)
-        u = (
-            None
-            if weight is None
-            else _traced_weight(weight, *map(given.get, ("snapshots", "steering", "target")))
-        )
-        limits: Any = {"tol": tol, "max_steps": max_steps, "accelerate": accelerate}
-        return _tune(
-            **given,
-            **limits,
-            cost=own,
-            weight=u,
-            tyler=tyler,
-            grid=grid,
-            refine=refine,
-            record=record,
-        )
+        u = None if weight is None else _traced_weight(weight, given)
+        limits = Limits(tol, max_steps, accelerate)
+        return _tuned(own, u, grid, limits, how=(tyler, refine, record), **given)
 
     return in_precision_of(given, run)
 
 
-@partial(pure, static_argnames=("tyler", "refine", "max_steps", "accelerate", "record"))
-def _tune(
+@partial(pure, static_argnames="how")
+def _tuned(
+    cost: Cost,
+    u: Any,
+    grid: Any,
+    limits: Limits,
+    how: tuple,
     snapshots: Any,
     steering: Any,
     target: Any,
     mask: Any,
-    cost: Cost,
-    weight: Any,
-    tyler: bool,
-    grid: Any,
-    refine: bool,
-    record: bool,
-    tol: Any,
-    max_steps: int,
-    accelerate: bool,
 ) -> Estimate:
     data, look, matrix = admit(snapshots, mask, steering, target=target)
-    if weight is None and not tyler:
+    tyler, refine, record = how
+    if u is None and not tyler:
         return tuned(cost, Beam.of(data, look, matrix), grid, refine, record)
-    u = (
-        Tyler(Factorisation.of_directions(data, matrix))
-        if tyler
-        else Weight(Factorisation.of(data, matrix), weight)
-    )
-    limits = Limits(tol, max_steps, accelerate)
-    return retune(cost, u, look, limits, grid_log_odds(grid, look), refine, record).estimate(look)
+    weight = Tyler.of(data, matrix) if tyler else Weight.of(data, matrix, u)
+    tuner = Tuner(cost, weight, look, grid_log_odds(grid, look), refine)
+    return retune(tuner, limits, record).estimate(look)
 
 
-def _traced_weight(weight: Any, *arrays: Any) -> Partial:
-    """`arrays` are the snapshots, and all the others that set the precision."""
+def _traced_weight(weight: Any, given: dict[str, Any]) -> Partial:
     if not callable(weight):
-        raise ValueError(
-            f"weight must be a function of the distances (L,), not {type(weight).__name__}"
-        )
-    check_shapes(rows := promote(*arrays)[0])
+        raise ValueError(f"weight must be a function of the distances (L,), not {weight!r}")
+    check_shapes(rows := promote(*map(given.get, ("snapshots", "steering", "target")))[0])
     distances = jax.ShapeDtypeStruct(rows.shape[:1], jnp.finfo(rows.dtype).dtype)
     wanted = f"one real weight for each of the {len(rows)} distances"
-    return Partial(
-        _for_every_row,
-        Traced.of(lambda d: checked(weight, "weight", wanted, d.shape, d), distances),
-    )
+    traced = Traced.of(lambda d: checked(weight, "weight", wanted, d.shape, d), distances)
+    return Partial(_for_every_row, traced)
 
 
 def _for_every_row(weight: Traced, distances: Array) -> Array:
-    """`admit` pads rows with soft weights to at least N, which a user's function does not expect."""
+    """`admit` pads rows with soft weights to at least N, which a user's function does not know."""
     ((count,),) = weight.shapes
-    return jnp.pad(
-        weight(distances[:count]).astype(distances.dtype), (0, len(distances) - count), "edge"
-    )
+    weights = weight(distances[:count]).astype(distances.dtype)
+    return jnp.pad(weights, (0, len(distances) - count), "edge")
 
 
 def _traced_cost(
@@ -241,18 +201,14 @@ def _traced_cost(
     try:
         inspect.signature(cost).bind(*positional, **named)
     except TypeError as error:
-        form = (
-            "snapshots, steering, rho" + ", target" * (matrix is not None) + ", mask=" * bool(named)
-        )
+        form = "snapshots, steering, rho" + ", target" * (matrix is not None)
+        form += ", mask=" * bool(named)
         raise ValueError(
             f"the cost {name_of(cost)} must take ({form}), but: {error}. It gets a target if one "
             "was given, and with weight or tyler. It gets a mask if one was given"
         ) from None
-    traced = Traced.of(
-        lambda args, named: checked(cost, "cost", "one real number", (), *args, **named),
-        positional,
-        named,
-    )
+    call = partial(checked, cost, "cost", "one real number", ())
+    traced = Traced.of(lambda args, named: call(*args, **named), positional, named)
     return Cost(_own_cost, (traced, named), rough=True, own=True)
 
 

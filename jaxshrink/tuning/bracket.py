@@ -5,9 +5,9 @@ iteration then cycles. But let g be the cost's slope at a loading, with the weig
 that same loading. It is continuous. So a walk downhill either ends at an end of the range, or
 passes a change of sign in g, whose root Chandrupatla's method then finds.
 
-A ρ is known here by its place in the `weights.Span`. The STE at a place is solved only until the sign of g
-is clear, from weights that the last three places predict. `retuning.py` takes those steps, and asks
-`advance` after each where to go next.
+A ρ is known here by its place in the `existence.Span`. The STE at a place is solved only until the
+sign of g is clear, from weights that the last three places predict. A `QuickTuner` takes those
+steps, and asks `advance` after each where to go next.
 
 The probes share one array, and the formulas avoid sorting and matrices: each separate result here
 is a kernel that every trial must compile, though few run it.

@@ -1,8 +1,10 @@
 """The one loop that drives every fixed point, with Anderson acceleration."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -17,12 +19,14 @@ _SETBACK = 2  # The mix starts afresh when the residual grows by this factor.
 LONGEST_MOVE = 2  # The most that an extrapolation may add to any entry, which is a logarithm.
 
 
-class Limits(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Limits:
     """When a fixed point stops, and how it gets there. `js.ste` describes the three."""
 
     tol: Any = None
-    max_steps: Any = MAX_STEPS
-    accelerate: bool = True
+    max_steps: Any = field(default=MAX_STEPS, metadata={"static": True})
+    accelerate: bool = field(default=True, metadata={"static": True})
 
 
 class Step(NamedTuple):
@@ -71,7 +75,7 @@ def iterate(
     `importance`, from 0 to 1, says how much each entry of x counts in choosing Anderson's mix. A
     problem that is not `solvable` takes no step, and gets NaN.
     """
-    _, max_steps, accelerate = limits
+    accelerate = limits.accelerate
 
     def advance(state: _State) -> _State:
         last = state.step
@@ -93,7 +97,7 @@ def iterate(
 
     def unfinished(state: _State) -> Array:
         busy = ~state.step.small & jnp.isfinite(state.step.residual)
-        return busy & (state.steps < max_steps) & solvable
+        return busy & (state.steps < limits.max_steps) & solvable
 
     nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), jnp.array(False), aux)
     past = jnp.zeros((_MEMORY if accelerate else 0, len(start)), start.dtype)
@@ -103,11 +107,8 @@ def iterate(
     failure = jnp.where(jnp.isfinite(step.residual), int(Status.MAX_STEPS), int(Status.NOT_FINITE))
     failure = jnp.where(solvable, failure, int(Status.NO_SOLUTION))
     status = jnp.where(step.small, int(Status.SUCCESS), failure).astype(jnp.int32)
-    point, residual = (
-        jnp.where(solvable, point, jnp.nan),
-        jnp.where(solvable, step.residual, jnp.inf),
-    )
-    return FixedPoint(point, step.aux, steps, residual, status)
+    left = jnp.where(solvable, step.residual, jnp.inf)
+    return FixedPoint(jnp.where(solvable, point, jnp.nan), step.aux, steps, left, status)
 
 
 def _correction(state: _State, importance: Any) -> Array:

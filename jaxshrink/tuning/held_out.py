@@ -61,7 +61,7 @@ class _Hat(NamedTuple):
 
     Attributes:
         gain: sᴴR⁻¹s.
-        filter: the f for which B·diag(f)·Bᴴ is H, or I − H in the dual form, with the rows' basis B.
+        filter: the f for which B·diag(f)·Bᴴ is H, or I − H in the dual form, for a basis B.
         coordinates: outside the dual form, the u with AR⁻¹s = B·(√f ∘ u).
         penalty: α/(λ + α), if the beam is frozen.
     """

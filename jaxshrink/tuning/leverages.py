@@ -110,7 +110,8 @@ def squared_hat(basis: Basis, vector: PerRow) -> PerRow:
 def head_start(rows: Rows, kept: Kept) -> PerRow:
     """A first move towards equal leverages, for one Cholesky factor. The mean eigenvalue must be 1.
 
-    Any loading well below that whitens strong interferers, which is most of what the STE's weights do.
+    Any loading well below that whitens strong interferers, which is most of what the STE's weights
+    do.
     """
     wide = len(rows) < rows.shape[1]
     tall = adjoint(rows) if wide else rows

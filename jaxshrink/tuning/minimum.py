@@ -1,7 +1,7 @@
 """The minimum of a function of one variable: a grid first, then a polynomial around its best point.
 
 Our costs are rational in the loading with poles on the negative axis, so in its logarithm they are
-analytic within ±πj. Across two steps of a dense grid each Chebyshev node then gains most of a digit.
+analytic within ±πj. Across two steps of a dense grid each Chebyshev node gains most of a digit.
 One more vmapped grid is cheaper to compile and to run than a loop over second derivatives.
 
 A rough function need not be so kind. `_zoomed` narrows the interval until a polynomial does fit.
@@ -218,7 +218,7 @@ class _Zoom(NamedTuple):
 def _zoomed(
     costs_on: Function, low: Array, high: Array, point: Array, least: Array, pinned: Any
 ) -> tuple[_Polynomial, Array, Array, Array]:
-    """A polynomial that fits around the least cost in [low, high], a point there, its kink and wall.
+    """A polynomial that fits around the least cost in [low, high], a point, its kink and wall.
 
     `point` is the best known so far, with the cost `least`. If it is `pinned`, the zoom is on that
     point instead, unless a wall is right beside it. A smooth cost needs only the first polynomial.

@@ -3,8 +3,8 @@
 The snapshots' own scales drop out. The equation then says that every reweighted row has the same
 leverage, h = (1 − ρ)N/L, or with soft weights m, one in proportion: hₗ = (1 − ρ)N·mₗ/Σm.
 
-That is two conditions. The leverages must be equal, which `leverages.py` achieves. Their sum must be
-(1 − ρ)N, which only ties the loading to ρ.
+That is two conditions. The leverages must be equal, which `leverages.py` achieves. Their sum must
+be (1 − ρ)N, which only ties the loading to ρ.
 """
 
 from collections.abc import Callable
@@ -19,11 +19,13 @@ from jaxshrink.core import smooth
 from jaxshrink.core.derivatives import MOST_LINEAR_STEPS, root_of, tolerance_for
 from jaxshrink.core.factorisation import Factorisation, weighted
 from jaxshrink.core.linalg import abs2, epsilon, gram, mm, whitener
-from jaxshrink.core.shapes import Basis, PerRow, Scalar
+from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.shapes import Basis, Matrix, PerRow, Scalar
 from jaxshrink.core.spectrum import Spectrum, freedom
+from jaxshrink.tuning.existence import Span, exists, stes_freedom
 from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
 from jaxshrink.tuning.leverages import Leverages, head_start, squared_hat
-from jaxshrink.tuning.weights import Span, exists, importance, residual
+from jaxshrink.tuning.weights import importance, residual
 
 
 class Tyler(NamedTuple):
@@ -31,8 +33,16 @@ class Tyler(NamedTuple):
 
     base: Factorisation
 
-    def pulls(self) -> tuple[Any, Any]:
-        return 1, 1
+    @classmethod
+    def of(cls, data: Snapshots, target: Matrix | None) -> "Tyler":
+        return cls(Factorisation.of_directions(data, target))
+
+    @property
+    def pull(self) -> int:
+        return 1
+
+    def most_freedom(self, spectrum: Spectrum) -> Scalar | None:
+        return stes_freedom(spectrum) if spectrum.kept.soft else None
 
     def start(self, accelerate: bool) -> PerRow:
         rows, kept = self.base.spectrum.rows, self.base.data.kept
@@ -48,28 +58,22 @@ class Tyler(NamedTuple):
         self, spectrum: Spectrum, x: PerRow, log_loading: Scalar, log_odds: Scalar, held: Any
     ) -> tuple[PerRow, PerRow]:
         """With soft weights, a loading that is `held` in its place needs tr H held too."""
-        basis, total = (
-            spectrum.basis(jnp.exp(log_loading)),
-            sigmoid(-log_odds) * self.base.data.sensors,
-        )
+        basis = spectrum.basis(jnp.exp(log_loading))
         now = Leverages(abs2(basis).sum(1), spectrum.kept)
         alone = now.lone_moves()
         if spectrum.kept.soft:
             alone = jnp.where(held, now.lone_moves(now.values.sum()), alone)
-        return now.papers_update(total), now.equalising_move(basis, alone)
+        move = now.papers_update(sigmoid(-log_odds) * self.base.data.sensors)
+        return move, now.equalising_move(basis, alone)
 
     def solve(self, log_odds: Scalar, limits: Limits) -> FixedPoint:
         """It needs no decomposition but the base's, since the loading can stay as it is."""
         spectrum, sensors, kept = self.base.spectrum, self.base.data.sensors, self.base.data.kept
         log_loading = self.log_loading(spectrum, log_odds) if limits.accelerate else log_odds
         values, loading, total = spectrum.values, jnp.exp(log_loading), sigmoid(-log_odds) * sensors
-        spare = (
-            spectrum.rank - sensors + sigmoid(log_odds) * sensors
-        )  # rank − tr H at the solution.
-        (used, left), penalty = (
-            freedom(values, loading),
-            loading / (values + loading) * (values > 0),
-        )
+        spare = spectrum.rank - sensors + sigmoid(log_odds) * sensors  # rank − tr H in the end.
+        used, left = freedom(values, loading)
+        penalty = jnp.where(values > 0, loading / (values + loading), 0)
         # How fast log(tr H/(rank − tr H)) follows the common scale, for a Newton step along it.
         rate = (penalty * values / (values + loading)).sum() * (1 / used + 1 / left)
         hat = balanced(spectrum, loading)
@@ -80,9 +84,8 @@ class Tyler(NamedTuple):
             move = now.papers_update(total)
             error = residual(move, kept)
             # Near the bound on ρ the heaviest soft weight grows, and the round-off with it.
-            tolerance = jnp.maximum(
-                tolerance_for(x), kept.soft and 4 * epsilon(x) * jnp.exp(x.max())
-            )
+            round_off = 4 * epsilon(x) * jnp.exp(x.max()) if kept.soft else 0
+            tolerance = jnp.maximum(tolerance_for(x), round_off)
             if limits.accelerate:
                 unused = (abs2(root).sum(1) * penalty).sum()
                 scale = jnp.log(total / now.values.sum() * (unused / spare)) / rate
@@ -94,10 +97,8 @@ class Tyler(NamedTuple):
         start, solvable = self.start(accelerate=False), exists(self.base, log_odds)
         return iterate(evaluate, start, log_loading, limits, importance(kept), solvable)
 
-    def tracked(
-        self, spectrum: Spectrum, x: PerRow, log_loading: Scalar, log_odds: Scalar
-    ) -> PerRow:
-        return root_of(_excess, _invert_jacobian, x, (self.base, spectrum, log_loading, log_odds))
+    def tracked(self, x: PerRow, *solved: Any) -> PerRow:
+        return root_of(_excess, _invert_jacobian, x, (self.base, *solved))
 
 
 def balanced(spectrum: Spectrum, loading: Scalar) -> Callable[[PerRow], tuple[Basis, Array]]:

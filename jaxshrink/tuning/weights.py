@@ -7,9 +7,10 @@ unknowns, as log u = x + shift. The rows are reweighted by the *log weights* x a
 factor, in which the paper's iteration crawls, only ties the loading to ρ: shift = logit ρ − log a −
 unit. So each step first solves that one equation, for whichever of ρ and a is not given.
 
-`Weight` does all this for any u. `tyler.py` has the same methods in closed form, for u = 1/d.
+`Weight` does all this for any u, and `tyler.Tyler` has the same methods in closed form for u = 1/d.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,16 +24,15 @@ from jaxshrink.core.derivatives import computed_as, root_of, tolerance_for
 from jaxshrink.core.factorisation import Factorisation, weighted
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, is_single, mm, rescale
 from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.shapes import PerRow, Scalar, Values
+from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.shapes import Matrix, PerRow, Scalar, Values
 from jaxshrink.core.spectrum import Spectrum, decompose, freedom
+from jaxshrink.tuning.existence import exists, stes_freedom
 from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
 from jaxshrink.tuning.leverages import Leverages, head_start
 from jaxshrink.tuning.minimum import find_root
-from jaxshrink.tuning.search import loading_for_freedom
 
-# Distances stay within e^± this, and weights above e^− this of the largest, so that their products
-# are finite in single precision. A root in a logarithm is sought `_REACH` either way.
-_FARTHEST, _REACH = 80.0, 40.0
+_REACH = 40.0  # How far a root in a logarithm is sought, either way.
 
 
 class Weight(NamedTuple):
@@ -44,27 +44,30 @@ class Weight(NamedTuple):
     base: Factorisation
     function: Any
 
-    def pulls(self) -> tuple[Any, Any]:
-        """u·d as d → 0, and at its most. As tr H = (1 − ρ)N times its mean, they bound tr H."""
-        real, count = self.base.level.dtype, len(self.base.data.rows)
-        distances = jnp.exp2(
-            jnp.outer(
-                jnp.array([1, 0, -1], real), jnp.full(count, jnp.finfo(real).minexp // 2, real)
-            )
-        )
-        pulls = (jax.vmap(self.function)(distances) * distances).max(1)
-        return jnp.where(pulls[0] > epsilon(pulls), pulls[0], 0), pulls.max()
+    @classmethod
+    def of(cls, data: Snapshots, target: Matrix | None, function: Any) -> "Weight":
+        return cls(Factorisation.of(data, target), function)
+
+    @property
+    def pull(self) -> Scalar:
+        """u·d as d → 0."""
+        pull = self._pull_at(_least(self.base.level) ** 0.5)
+        return jnp.where(pull > epsilon(pull), pull, 0)
+
+    def most_freedom(self, spectrum: Spectrum) -> Scalar | None:
+        """The bound on tr H, which as ρ → 0 is N times the mean of u·d."""
+        pull = jnp.maximum(self._pull_at(1.0), self._pull_at(_least(self.base.level) ** -0.5))
+        most = jnp.where(self.pull > 0, stes_freedom(spectrum), spectrum.rank)
+        return jnp.where(self.base.data.sensors * pull < most, self.base.data.sensors * pull, most)
 
     def start(self, accelerate: bool) -> PerRow:
         """The log weights at Σ = T, or after a head start if u is like Tyler's."""
-        base, kept = self.base, self.base.data.kept
-        x = self._log_u(abs2(self._rows()).sum(1) / base.data.sensors, base.unit)
+        rows, sensors = self.base.spectrum.rows, self.base.data.sensors
+        x = self._log_u(abs2(self._rows()).sum(1) / sensors, self.base.unit)
         if not accelerate:
             return x
-        x -= logsumexp(x, b=abs2(base.spectrum.rows).sum(1) / base.data.sensors)
-        return x + jnp.where(
-            self.pulls()[0] > 0, head_start(weighted(base.spectrum.rows, x), kept), 0
-        )
+        x -= logsumexp(x, b=abs2(rows).sum(1) / sensors)
+        return x + jnp.where(self.pull > 0, head_start(weighted(rows, x), self.base.data.kept), 0)
 
     def log_odds(self, spectrum: Spectrum, log_loading: Scalar) -> Scalar:
         """The logit ρ that goes with a loading."""
@@ -80,7 +83,12 @@ class Weight(NamedTuple):
         return _root(excess, log_odds - self.base.unit)
 
     def update(
-        self, spectrum: Spectrum, x: PerRow, log_loading: Scalar, log_odds: Scalar, *_: Any
+        self,
+        spectrum: Spectrum,
+        x: PerRow,
+        log_loading: Scalar,
+        log_odds: Scalar,
+        _held: Any = False,
     ) -> tuple[PerRow, PerRow]:
         """The paper's update (36) as a move in x, and a quicker move, at any common scale.
 
@@ -111,17 +119,18 @@ class Weight(NamedTuple):
             small = left <= tolerance(limits, spectrum.values, at, tolerance_for(left))
             return Step(quick if limits.accelerate else move, left, small, at)
 
-        start, solvable = (
-            self.start(limits.accelerate),
-            exists(self.base, log_odds, self.pulls()[0]),
-        )
+        start, solvable = self.start(limits.accelerate), exists(self.base, log_odds, self.pull)
         return iterate(evaluate, start, log_odds, limits, importance(kept), solvable)
 
-    def tracked(
-        self, spectrum: Spectrum, x: PerRow, log_loading: Scalar, log_odds: Scalar
-    ) -> PerRow:
-        """The solution x, now with its derivative."""
-        return root_of(_move, None, x, (self, spectrum, log_loading, log_odds))
+    def tracked(self, x: PerRow, *solved: Any) -> PerRow:
+        """The solution x with its derivative, given its spectrum, log loading and logit ρ."""
+        return root_of(_move, None, x, (self, *solved))
+
+    def _pull_at(self, distance: float) -> Scalar:
+        return (
+            self.function(jnp.full(len(self.base.data.rows), distance, self.base.level.dtype)).max()
+            * distance
+        )
 
     def _rows(self) -> Array:
         """The whitened snapshots yᴴ, over the base's amplitude."""
@@ -130,38 +139,38 @@ class Weight(NamedTuple):
     def _forms(self, spectrum: Spectrum, log_loading: Scalar) -> PerRow:
         """yᴴR⁻¹y for the `_rows`. It is a product, and so stays accurate for a weight of 0."""
         rows, loading = self._rows(), jnp.exp(log_loading)
-        if spectrum.rows is not None:
-            value = lax.stop_gradient(self)._forms(
-                spectrum.frozen(), lax.stop_gradient(log_loading)
-            )
-            return computed_as(_whitened_powers, value, (rows, spectrum, loading))
-        along = mm(rows, spectrum.right)
-        rest = abs2(rows - mm(along, adjoint(spectrum.right))).sum(1) if spectrum.wide else 0
-        return mm(abs2(along), 1 / (spectrum.values + loading)) + rest / loading
+        fixed, alpha = lax.stop_gradient((rows, loading))
+        along = mm(fixed, spectrum.right)
+        rest = abs2(fixed - mm(along, adjoint(spectrum.right))).sum(1) if spectrum.wide else 0
+        if spectrum.rows is None:
+            return mm(abs2(along), 1 / (spectrum.values + loading)) + rest / loading
+        value = mm(abs2(along), 1 / (spectrum.values + alpha)) + rest / alpha
+        return computed_as(_whitened_powers, value, (rows, spectrum, loading))
 
     def _log_u(self, sizes: PerRow, log_scale: Scalar) -> PerRow:
-        """For d = `sizes`·e^`log_scale`. A row of zeros is given d = 1."""
+        """For d = `sizes`·e^`log_scale`. A row of zeros is given d = 1, and no u is exactly 0."""
         logs = jnp.where(sizes == 0, 0, jnp.log(jnp.where(sizes == 0, 1, sizes)) + log_scale)
-        farthest = _FARTHEST * (1 if is_single(logs) else 8)
-        u = self.function(jnp.exp(jnp.clip(logs, -farthest, farthest)))
-        least = lax.stop_gradient(u.max()) * jnp.exp(-farthest / 2) + jnp.finfo(u.dtype).tiny
-        return jnp.log(jnp.where((u >= 0) & (u < least), least, u))
+        least = _least(logs)
+        u = self.function(jnp.exp(jnp.clip(logs, math.log(least), -math.log(least))))
+        floor = lax.stop_gradient(u.max()) * least**0.5 + least
+        return jnp.log(jnp.where((u >= 0) & (u < floor), floor, u))
 
     def _wanted(self, forms: PerRow, log_loading: Scalar, log_odds: Scalar) -> PerRow:
-        """The x that u asks for: log u(d) less the shift, where Σ is R·ρ/a in the target's units."""
+        """The x that u asks for: log u(d) less the shift. In the target's units Σ is R·ρ/a."""
         unit, sizes = self.base.unit, forms / self.base.data.sensors
         log_u = self._log_u(sizes, log_loading + unit - log_sigmoid(log_odds))
         return log_u - (log_odds - log_loading - unit)
 
-    def _excess(
-        self, spectrum: Spectrum, forms: PerRow, log_loading: Scalar, log_odds: Scalar
-    ) -> Scalar:
-        """The log of the sum of the leverages that u asks for, over tr H."""
-        asked = logsumexp(
-            self._wanted(forms, log_loading, log_odds),
-            b=forms * spectrum.kept.values / spectrum.kept.count,
-        )
-        return asked - jnp.log(freedom(spectrum.values, jnp.exp(log_loading))[0])
+    def _excess(self, spectrum: Spectrum, forms: PerRow, *loading_and_rho: Scalar) -> Scalar:
+        """The log of the sum of the leverages that u asks for, over tr H. It takes their logs."""
+        shares = forms * spectrum.kept.values / spectrum.kept.count
+        asked = logsumexp(self._wanted(forms, *loading_and_rho), b=shares)
+        return asked - jnp.log(freedom(spectrum.values, jnp.exp(loading_and_rho[0]))[0])
+
+
+def _least(like: Array) -> float:
+    """A power of 4 near the precision's least number, within whose range we keep d and u."""
+    return 4.0 ** (jnp.finfo(like.dtype).minexp * 4 // 9)
 
 
 def _whitened_powers(args: tuple[Array, Spectrum, Scalar]) -> PerRow:
@@ -175,9 +184,8 @@ def _move(x: PerRow, args: tuple[Weight, Spectrum, Scalar, Scalar]) -> PerRow:
 
 
 def _root(function: Any, start: Scalar) -> Scalar:
-    return find_root(
-        function, jnp.minimum(start, 0) - _REACH, jnp.maximum(start, 0) + _REACH, start
-    )
+    low, high = jnp.minimum(start, 0) - _REACH, jnp.maximum(start, 0) + _REACH
+    return find_root(function, low, high, start)
 
 
 def importance(kept: Kept) -> Array:
@@ -198,59 +206,6 @@ def tolerance(limits: Limits, values: Values, log_loading: Scalar, default: floa
     """The caller's, or else the `default`, but no less than the decomposition's round-off."""
     condition = values[-1] / (values.min(where=values > 0, initial=jnp.inf) + jnp.exp(log_loading))
     round_off = 4 * epsilon(values) * (jnp.sqrt(condition) if is_single(values) else condition)
-    return (
-        jnp.maximum(default, round_off)
-        if limits.tol is None
-        else jnp.asarray(limits.tol, values.dtype)
+    return jnp.asarray(
+        jnp.maximum(default, round_off) if limits.tol is None else limits.tol, values.dtype
     )
-
-
-def exists(base: Factorisation, log_odds: Scalar, pull: Any = 1) -> Array:
-    """Whether tr H, which is at least (1 − ρ)N·`pull`, can be so large. NaN data pass this."""
-    (_, _, values, _, kept), rank, least = (
-        base.spectrum,
-        base.spectrum.rank,
-        base.data.sensors * pull,
-    )
-    round_off = 4 * epsilon(values)
-    enough = rank - least + sigmoid(log_odds) * least > round_off * (abs(least - rank) + round_off)
-    if kept.soft:  # No leverage can reach 1.
-        enough &= sigmoid(-log_odds) * least < kept.capacity * (1 - round_off)
-    return enough | ~(values[-1] > 0)
-
-
-class Span(NamedTuple):
-    """The loadings of a `spectrum` that leave a tr H between `most` and 0.
-
-    A *place* is the logit of how far along them a loading lies, whatever the rows' scale. For the
-    STE tr H = (1 − ρ)N, so where `most` is N a place is logit ρ.
-    """
-
-    spectrum: Spectrum
-    most: Any
-
-    @classmethod
-    def of(
-        cls, spectrum: Spectrum, sensors: Any, pulls: tuple = (1, 1), excess: Any = 0.0
-    ) -> "Span":
-        """Those at which a weight with these `pulls` has a solution.
-
-        If it pulls at d → 0, no leverage may reach 1. That bound has a kink where the largest soft
-        weights tie, as in a mask of zeros and ones. There the effective count is the same, and
-        smooth. It stands in while it is larger by no more than the share `excess`.
-        """
-        most, kept = spectrum.rank, spectrum.kept
-        if kept.soft:
-            fewer = jnp.minimum(kept.count, kept.capacity * (1 + excess))
-            most = jnp.where((pulls[0] > 0) & (fewer <= most), fewer, most)
-        return cls(spectrum, jnp.where(sensors * pulls[1] < most, sensors * pulls[1], most))
-
-    def place(self, log_loading: Scalar) -> Scalar:
-        used, left = freedom(self.spectrum.values, jnp.exp(log_loading))
-        return jnp.log((self.most - self.spectrum.rank + left) / used)
-
-    def log_loading(self, place: Scalar) -> Scalar:
-        """The inverse of `place`. The ends, ±∞, stay as they are."""
-        spare = self.spectrum.rank - self.most + sigmoid(place) * self.most
-        found = loading_for_freedom(self.spectrum.values, sigmoid(-place) * self.most, spare)
-        return jnp.where(jnp.isinf(place), place, found)

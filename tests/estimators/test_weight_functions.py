@@ -47,10 +47,10 @@ def reweighted(y, covariance, weight):
 @pytest.mark.filterwarnings("ignore:`xpx:DeprecationWarning")  # From inside pyRiemann.
 def test_huber_and_student_are_pyriemanns():
     y, settings = spiky(ref.TALL)[0], {"tol": 1e-14, "n_iter_max": 9999, "assume_centered": True}
-    corner = chi2.ppf(0.7, N) / 2
-    huber = np.array([corner / N, chi2.cdf(2 * corner, N + 1) + corner * 0.3 / N])
+    corner = chi2.ppf(0.99, N) / 2
+    huber = np.array([corner / N, chi2.cdf(2 * corner, N + 1) + corner * 0.01 / N])
     for name, constants, theirs in (
-        ("huber", huber, covariance_mest(y.T, "hub", q=0.7, **settings)),
+        ("huber", huber, covariance_mest(y.T, "hub", q=0.99, **settings)),
         ("student", np.array([5 / (2 * N), 1]), covariance_mest(y.T, "stu", nu=5, **settings)),
     ):
         ours = js.m_estimator(y, 0.0, named(name, constants))

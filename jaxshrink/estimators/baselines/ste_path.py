@@ -21,10 +21,11 @@ from jaxshrink.core.rows.snapshots import Data, admit
 from jaxshrink.core.spectrum import freedom
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.ste import plugged_in
+from jaxshrink.tuning.existence import MARGIN, lowest_log_odds
 from jaxshrink.tuning.fixed_point import Limits, Step, iterate
 from jaxshrink.tuning.leverages import Leverages
 from jaxshrink.tuning.minimum import select
-from jaxshrink.tuning.retuning import MARGIN, lowest_log_odds, solve
+from jaxshrink.tuning.retuning import solve
 from jaxshrink.tuning.search import Range, grid_log_odds
 from jaxshrink.tuning.tyler import Tyler, balanced
 from jaxshrink.tuning.weights import importance, residual
