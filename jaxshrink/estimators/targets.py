@@ -1,15 +1,16 @@
 """Shrinkage towards several targets at once, with a cross-validated weight for each.
 
 For R = S + Σₖ αₖTₖ the paper's leave-one-out identity (28) holds unchanged. The targets share no
-eigenvectors, so each α takes a Cholesky factor. The search runs in log α. It starts from the best
-point of a square grid, with one axis for the identity and one for all the rest, and goes on by
-Newton's method.
+eigenvectors, so each α takes a Cholesky factor. The search runs in log α, by Newton's method. The
+cost has local minima, so it starts from the best point of several square grids. Each has one axis
+for the identity, and one for a target or for all of them together.
 
 A target that is made from the snapshots has seen every row that is held out, and would be trusted
 wrongly. So it is made anew for each of four folds, and a row is tested with the one that lacks it.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core import smooth
+from jaxshrink.core.arrays.guest import guest, jit
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.factorisation import Beam
@@ -47,15 +49,18 @@ from jaxshrink.tuning.search import Range
 FOLDS = 4
 # The rest are set by hand, and change only the path to a minimum or the last digits of its cost.
 _GRID_SIDE = 9
-_STRIDES = 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 64  # The multiples of Newton's step that are tried.
+_ASIDE = 3.0  # By how much a target's log α starts below the identity's, while another is tried.
+_STRIDES = 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128  # The multiples of Newton's step that are tried.
 _LONGEST = 1.5  # Of Newton's step in any log α.
 _EDGE = 1e-4  # The slope of a soft wall at each end of the range, which keeps every log α finite.
+_ROUND_OFF = 4  # Epsilons, for each entry of a target.
 
 
+@guest
 def multi_target_cv(
     snapshots: ArrayLike,
     steering: ArrayLike,
-    targets: Sequence[ArrayLike | Callable[[Array], ArrayLike]],
+    targets: Sequence[ArrayLike | Callable[[Array], ArrayLike]] = (),
     *,
     mask: ArrayLike | None = None,
 ) -> Estimate:
@@ -74,13 +79,13 @@ def multi_target_cv(
     Returns:
         An `Estimate` with weights (N,), covariance (N, N) and `shares` (K + 1,).
 
-    >>> shares = js.multi_target_cv(snapshots, steering, [covariance, lambda y: js.s2cm(y, 0)]).shares
+    >>> targets = [covariance, lambda y: js.s2cm(y, 0.0)]
+    >>> shares = js.multi_target_cv(snapshots, steering, targets).shares
     >>> shares.shape, int(shares.argmax())
     ((3,), 0)
     """
-    given = plain_arguments(
-        {"snapshots": snapshots, "steering": steering, "mask": mask}, takes_mask=True
-    )
+    arrays = {"snapshots": snapshots, "steering": steering, "mask": mask}
+    given = plain_arguments(arrays, takes_mask=True)
     is_one = not isinstance(targets, Sequence) and (callable(targets) or np.ndim(targets) < 3)
     each: Any = [targets] if is_one else list(targets)
 
@@ -91,7 +96,7 @@ def multi_target_cv(
     return in_precision_of(given, run)
 
 
-@jax.jit
+@jit
 def _training_sets(snapshots: Array, mask: Array | None) -> list[Array]:
     """The rows outside each fold, and then all. A fold is every fourth of the rows that count."""
     data, _ = admit(snapshots, mask)
@@ -141,12 +146,20 @@ def _cost(logs: Array, problem: _Problem) -> Array:
     return jnp.log(held_out.sum(where=problem.tested)) + _EDGE * walls.sum()
 
 
-def _best(candidates: Array, problem: _Problem) -> Array:
+def _costs(candidates: Array, problem: _Problem) -> Array:
     costs = lax.map(lambda logs: _cost(logs, problem), candidates, batch_size=_GRID_SIDE)
-    return candidates[jnp.where(jnp.isfinite(costs), costs, jnp.inf).argmin()]
+    return jnp.where(jnp.isfinite(costs), costs, jnp.inf)
 
 
-def _newton(logs: Array, problem: _Problem) -> Step:
+def _starts(grid: Array, count: int) -> Array:
+    """(..., K + 1) log α on the square grids, for `count` targets."""
+    own, identity = (axis.reshape(-1, 1, 1) for axis in jnp.meshgrid(grid, grid))
+    tried = np.unique(np.vstack([np.eye(count + 1)[:-1], np.arange(count + 1) < count]), axis=0)
+    others = identity - _ASIDE * (np.arange(count + 1) < count)[None, None].astype(grid.dtype)
+    return jnp.where(tried[None], own, others).reshape(-1, count + 1)
+
+
+def _newton(problem: _Problem, logs: Array, last_fall: Array, _steps: Array) -> Step:
     """A step that goes downhill at a saddle too. Its residual is the fall that it predicts."""
     curvature, rates = jax.jacfwd(lambda x: (jax.grad(_cost)(x, problem),) * 2, has_aux=True)(logs)
     shift = abs(curvature).sum()  # `eigh` takes only semidefinite matrices.
@@ -154,11 +167,13 @@ def _newton(logs: Array, problem: _Problem) -> Step:
     along, sizes = mm(rates, vectors), abs(values - shift) + 4 * epsilon(logs) * shift
     move, fall = -mm(vectors, along / sizes), (along**2 / sizes).sum()
     move /= jnp.maximum(1, abs(move).max() / _LONGEST)
-    tried = _best(jnp.outer(jnp.asarray(_STRIDES, logs.dtype), move) + logs[None, :], problem)
-    # Near the minimum, round-off would choose among the strides.
-    return Step(
-        jnp.where(fall < epsilon(fall) ** 0.5, move, tried - logs), fall, fall < 100 * epsilon(fall)
-    )
+    moves = jnp.outer(jnp.asarray((0, *_STRIDES), logs.dtype), move)
+    costs = _costs(logs[None, :] + moves, problem)
+    # Near the minimum round-off would choose among the strides, and in the end it stops the fall.
+    near = fall < epsilon(fall) ** 0.5
+    stuck = jnp.where(near, fall > last_fall / 2, costs[0] - costs.min() < 100 * epsilon(fall))
+    move = jnp.where(near, move, moves[costs.argmin()])
+    return Step(move, fall, stuck | (fall < 100 * epsilon(fall)), fall)
 
 
 @pure
@@ -181,12 +196,13 @@ def _multi_target_cv(
         targets=jax.vmap(jax.vmap(lambda x: mm(adjoint(basis), mm(x, basis))))(matrices),
         tested=(fold % number)[None, :] == np.arange(number)[:, None],
         length=data.length,
-        ends=Range().of(spectrum._replace(values=smooth.eigenpairs(spectrum)[0]), 2),
+        ends=Range(epsilon(grid) ** 0.5).points(smooth.eigenpairs(spectrum)[0], spectrum.counts, 2),
     )
-    frozen, square = lax.stop_gradient(problem), jnp.meshgrid(grid, grid)
-    start = _best(jnp.stack([square[0].ravel()] * len(targets) + [square[1].ravel()], 1), frozen)
+    frozen = lax.stop_gradient(problem)
+    starts = _starts(grid, len(targets))
+    start = starts[_costs(starts, frozen).argmin()]
     logs, _, steps, left, status = iterate(
-        lambda x, *_: _newton(x, frozen), start, None, Limits(accelerate=False)
+        partial(_newton, frozen), start, jnp.ones_like(grid[0]), Limits(accelerate=False)
     )
     logs = root_of(
         jax.grad(_cost), lambda x, args, b: solve(jax.hessian(_cost)(x, args), b), logs, problem
@@ -208,9 +224,11 @@ def _normalised(target: Any, beam: Beam) -> Array:
     live, real = beam.data.channels, beam.spectrum.values.dtype
     if jnp.shape(target) != live.shape * 2:
         raise ValueError(
-            f"each of targets must be a function or a matrix {live.shape * 2}, not of shape {jnp.shape(target)}"
+            f"each target must be a function or a matrix {live.shape * 2}, not {jnp.shape(target)}"
         )
     target = jnp.asarray(target, jnp.result_type(real, 1j) if jnp.iscomplexobj(target) else real)
     target = jnp.where(jnp.outer(live, live), hermitian(rescale(target, peak(target))), 0)
     level = jnp.trace(target).real / beam.data.sensors
-    return rescale(target, jnp.where(level > 0, level, jnp.nan)) + jnp.diag(~live)
+    # Rounding leaves a singular target slightly indefinite.
+    floor = jnp.where(live, _ROUND_OFF * epsilon(level) * len(live) ** 0.5, 1).astype(real)
+    return rescale(target, jnp.where(level > 0, level, jnp.nan)) + jnp.diag(floor)

@@ -32,7 +32,7 @@ from jaxshrink.core.spectrum import LEVERAGE_ROUND_OFF
 _SINGLE_MARGIN = 10  # Epsilons, set by hand above the round-off of a hat matrix's eigenvalues.
 
 
-def in_fold(loading: Scalar, left_out: Any, count: Any) -> Array:
+def in_fold(loading: Array, left_out: Any, count: Any) -> Array:
     """The α = ρ(L − 1)/(L(1 − ρ)) of (18), for any number `left_out`. NaN if that is all."""
     total = jnp.asarray(count, loading.dtype)
     return loading * jnp.where(left_out < count, 1 - left_out / total, jnp.nan)
@@ -61,7 +61,7 @@ class _Hat(NamedTuple):
 
     Attributes:
         gain: sᴴR⁻¹s.
-        filter: the f for which B·diag(f)·Bᴴ is H, or I − H in the dual form, with the rows' basis B.
+        filter: the f for which B·diag(f)·Bᴴ is H, or I − H in the dual form, for a basis B.
         coordinates: outside the dual form, the u with AR⁻¹s = B·(√f ∘ u).
         penalty: α/(λ + α), if the beam is frozen.
     """
@@ -107,7 +107,7 @@ def leave_runs_out(runs: Runs, beam: Beam, loading: Scalar) -> Scalar:
         own = jax.vmap(gram)(basis)
         return jax.vmap(_long_run)(hats, own, own.sum(0, keepdims=True) - own).sum()
 
-    return smooth.in_its_form(runs.length <= side or dual, total)
+    return smooth.in_its_form(runs.length <= side or dual, total, beam.spectrum.rows is None)
 
 
 def _identity_minus(matrix: Array) -> Array:
