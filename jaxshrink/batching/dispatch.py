@@ -1,10 +1,11 @@
 """Methods on a batch of problems. Those that can share a program do. Stragglers run apart."""
 
 import itertools
+import re
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -24,6 +25,8 @@ from jaxshrink.estimators.ste import ste_ae, ste_cv2
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call, without_idle_channels
 from jaxshrink.methods.numpy_estimators import plain_failures
+from jaxshrink.plumbing.compiling import default_platform
+from jaxshrink.plumbing.tracing import Trace
 from jaxshrink.tuning.coupled import FREE_STEPS
 
 # Most trials of these end within the free steps, and a few take three times as many. Every other
@@ -128,10 +131,25 @@ class _Estimating:
 
 def _run_all(width: int, families: list[_Family], trial: Trial) -> list[Estimate]:
     """Methods in one program share their decomposition, as do the looks of one problem."""
-    return [(_run_ours if x.stacked.is_ours else _Family.run)(x, trial, width) for x in families]
+    return [(_run_ours if x.stacked.is_ours else _run_theirs)(x, trial, width) for x in families]
 
 
 _run_ours = jax.jit(_Family.run, static_argnums=2)  # Our code does not change, so traces are kept.
+
+
+def _run_theirs(family: _Family, trial: Trial, width: int) -> Estimate:
+    """A function that factorises for each look takes them in turn, as in `serial_on_cpu`."""
+    if width > 1 and default_platform() == "cpu":
+        trace = Trace.now(partial(_Family.run, width=width), family, trial)
+        width = 1 if _batches_lapack(trace) else width
+    return family.run(trial, width)
+
+
+@lru_cache(maxsize=16)
+def _batches_lapack(trace: Trace) -> bool:
+    shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype) for x in trace.closed.in_avals)
+    text = jax.jit(trace.__call__).lower(*shapes).as_text()
+    return re.search(r"@lapack_.*: \(tensor<(?!1x)\d+x\d+x\d+x", text) is not None
 
 
 @dataclass(frozen=True)

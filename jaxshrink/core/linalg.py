@@ -274,7 +274,18 @@ def solve_positive(matrix: Array, vector: Array) -> Array:
     return mm(root, mm(adjoint(root), vector))
 
 
-_lu_solve = serial_on_cpu(lambda matrix, vector: jnp.linalg.solve(matrix, vector))
+_lu_solve_each = serial_on_cpu(lambda matrix, vectors: jnp.linalg.solve(matrix, vectors))
+_lu_solve = jax.custom_batching.custom_vmap(lambda *given: _lu_solve_each(*given))
+
+
+@_lu_solve.def_vmap
+def _lu_solve_rule(_size: int, batched: list[bool], matrix: Array, vectors: Array) -> tuple:
+    """Looks that share a matrix become its columns, so that it is factorised once."""
+    if batched[0]:
+        return jax.vmap(_lu_solve_each, (0, 0 if batched[1] else None))(matrix, vectors), True
+    columns = jnp.moveaxis(vectors, 0, -1)
+    solved = _lu_solve(matrix, columns.reshape(len(matrix), -1))
+    return jnp.moveaxis(solved.reshape(columns.shape), -1, 0), True
 
 
 def solve(matrix: Array, vector: Array) -> Array:

@@ -1,12 +1,14 @@
 """A trial with many looks, whose steering is (G, N), as G trials that share all the rest."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 from jax import lax
 
 from jaxshrink.core.trial import Trial
+from jaxshrink.plumbing.tracing import hoist
 
 # The fields that may differ between looks, and how many axes each has at one look.
 _AXES = {"steering": 1, "true_steering": 1, "sector": 1, "signal_power": 0, "best_sinr": 0}
@@ -37,16 +39,17 @@ def first_look(trial: Trial) -> Trial:
 def each_look(function: Callable[..., Any], trial: Trial, *more: Any, width: int = 0) -> Any:
     """`function(trial, *more)` at each look, if there are several. `more` are then (G, ...).
 
-    The looks run side by side, or `width` at a time if that is given. Those side by side share
-    whatever does not depend on the look, such as a decomposition.
+    The looks run side by side, or `width` at a time if that is given. They share whatever does not
+    depend on the look, such as a decomposition. In a jitted function, only those side by side do.
     """
 
-    def at_one(own: dict[str, Any], *more: Any) -> Any:
-        return function(trial._replace(**own), *more)
+    def at_one(trial: Trial, items: tuple) -> Any:
+        return function(trial._replace(**items[0]), *items[1:])
 
     if not count_looks(trial):
         return function(trial, *more)
+    items = _of_each_look(trial), *more
     if not 0 < width < count_looks(trial):
-        return jax.vmap(at_one)(_of_each_look(trial), *more)
-    size = width if width > 1 else None
-    return lax.map(lambda x: at_one(*x), (_of_each_look(trial), *more), batch_size=size)
+        return jax.vmap(partial(at_one, trial))(items)
+    once, each = hoist(at_one, trial, jax.tree.map(lambda field: field[0], items))
+    return lax.map(partial(each, once(trial)), items, batch_size=width if width > 1 else None)

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, Var
 
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.compiling import at_top_level, jitted
@@ -103,6 +103,37 @@ def call_now(function: Callable[..., Any], *positional: Any, **named: Any) -> An
     trace = Trace.now(lambda args, kwargs: function(*args, **kwargs), positional, named)
     # The program takes the constants too, since an earlier trace's arrays may have been edited.
     return jitted(trace, trace.evaluate)(trace.closed.consts, jax.tree.leaves((positional, named)))
+
+
+def hoist(function: Callable[[Any, Any], Any], given: Any, item: Any) -> tuple[Callable, Callable]:
+    """`once` and `each`, for which `each(once(given), item)` is `function(given, item)`.
+
+    `once` does all that does not depend on the item, and a jitted function counts as one operation.
+    `vmap` shares such work within a batch, but neither JAX nor XLA takes it out of a loop.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(given, item)
+    whole, count = traced.jaxpr, len(jax.tree.leaves(given))
+    varying, early, late = set(whole.invars[count:]), [], []
+    for equation in whole.eqns:
+        if varying.isdisjoint(x for x in equation.invars if isinstance(x, Var)):
+            early.append(equation)
+        else:
+            late.append(equation)
+            varying.update(equation.outvars)
+    read = [*(x for equation in late for x in equation.invars), *whole.outvars]
+    known = varying.union(whole.constvars)
+    kept = list(dict.fromkeys(x for x in read if isinstance(x, Var) and x not in known))
+
+    def once(given: Any) -> list[Any]:
+        part = whole.replace(invars=whole.invars[:count], eqns=early, outvars=kept)
+        return jax.core.eval_jaxpr(part, traced.consts, *jax.tree.leaves(given))
+
+    def each(found: list[Any], item: Any) -> Any:
+        part = whole.replace(invars=[*kept, *whole.invars[count:]], eqns=late)
+        results = jax.core.eval_jaxpr(part, traced.consts, *found, *jax.tree.leaves(item))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return once, each
 
 
 def refuse_frozen_draws(

@@ -21,7 +21,7 @@ def ring(
     spacing: float = 0.5,
     interferers_deg: Sequence[float] = (-110.0, 47.0, 163.0),
     inr_db: float | Sequence[float] = 30.0,
-    look_deg: float = 0.0,
+    look_deg: float | Sequence[float] = 0.0,
     texture_shape: float | None = None,
     smoothing: int | None = None,
     snr_db: float | None = None,
@@ -44,7 +44,7 @@ def ring(
         spacing: the distance between neighbours along the circle, in wavelengths.
         interferers_deg: the interferers' azimuths.
         inr_db: each interferer's power over the noise, at one sensor; or one for each.
-        look_deg: where the beamformer is steered.
+        look_deg: where the beamformer is steered. With several angles, the steering is (G, N).
         texture_shape: if given, heavy tails of this shape, as in `ula`.
         smoothing: if given, snapshots are correlated by a Hann window of this many points.
         snr_db: if given, the wanted signal is in the snapshots at this power over the noise.

@@ -21,7 +21,7 @@ def ula(
     interferers_deg: Sequence[float] = (30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0, 65.0, 70.0),
     inr_db: float | Sequence[float] = 30.0,
     noise_power: float = 1.0,
-    look_deg: float = 0.0,
+    look_deg: float | Sequence[float] = 0.0,
     target_error: float | None = None,
     texture_shape: float | None = None,
     smoothing: int | None = None,
@@ -45,7 +45,7 @@ def ula(
         interferers_deg: the interferers' angles from broadside.
         inr_db: each interferer's power over the noise, at one sensor; or one for each.
         noise_power: σ², which sets the data's scale.
-        look_deg: where the beamformer is steered.
+        look_deg: where the beamformer is steered. With several angles, the steering is (G, N).
         target_error: if given, the variance of t in the prior-knowledge target R ⊙ ttᵀ, where t
             has mean 1 and is drawn anew in each trial. The paper uses 0.1.
         texture_shape: if given, each whole snapshot's power is scaled by a Gamma texture of this

@@ -64,10 +64,14 @@ def plane_waves(scene: SimpleNamespace, positions: Array, grid_deg: Array) -> Tr
     if scene.angle_error_deg is not None and len(angles):
         angles += scene.angle_error_deg * uniform(arrivals, angles.shape)
     paths = steering_vector(places, angles) * amplitudes("inr_db", scene.inr_db, len(angles))
-    steering, actual = steering_vector(positions, scene.look_deg), None
+    steering, actual = steering_vector(positions, jnp.asarray(scene.look_deg)), None
+    off = scene.pointing_error_deg, scene.pointing_spread_deg, scene.scattering_deg
+    if steering.ndim > 1 and any_given(scene.snr_db, *off):
+        raise ValueError("a wanted signal and its errors need a single look_deg, not several")
     if any_given(*errors):
-        paths, actual = paths * gains[None, :], _arriving(wanted, places, scene) * gains
-    elif any_given(scene.pointing_error_deg, scene.pointing_spread_deg, scene.scattering_deg):
+        paths, actual = paths * gains[None, :], _arriving(wanted, places, scene)
+        actual *= jnp.broadcast_to(gains, actual.shape)
+    elif any_given(*off):
         actual = _arriving(wanted, places, scene)
 
     rows = draws.sizes(scene.snapshots).rows

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxshrink.batching.hoisting import hoist
 from jaxshrink.core.beamforming import noise_power, optimal_sinr, trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.looks import each_look
@@ -20,7 +19,7 @@ from jaxshrink.core.space_time import Pulses
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.methods.method import Pairs
-from jaxshrink.plumbing.tracing import Trace, call_now
+from jaxshrink.plumbing.tracing import Trace, call_now, hoist
 from jaxshrink.plumbing.user_code import tracing
 from jaxshrink.scenarios.draws import Padded, subkeys
 from jaxshrink.scenarios.from_data import FromData
@@ -184,8 +183,7 @@ class Trials:
             given = inputs, count
             if fixed is not None:
                 function, given = hoist(function, given, key)[1], fixed[length]
-            # A user's function may call LAPACK itself, which must not be batched on a CPU.
-            trial = (function if self.pads else serial_on_cpu(function))(given, key)
+            trial = (function if self.pads else _serial(function))(given, key)
             spare = (0, rows - length), (0, 0)
             return trial._replace(snapshots=jnp.pad(trial.snapshots, spare))
 
@@ -206,7 +204,7 @@ class Trials:
         def measured(length: int) -> Array:
             padded = isinstance(trial.snapshots, Snapshots)
             plain = trial._replace(snapshots=trial.snapshots[0][:length]) if padded else trial
-            return serial_on_cpu(partial(_measure, self.metrics))(estimates, plain, key)
+            return _serial(partial(_measure, self.metrics))(estimates, plain, key)
 
         ours = all(metric.built_in for metric in self.metrics)  # They never read the snapshots.
         metrics = (
@@ -218,6 +216,14 @@ class Trials:
         """`function(count)`. A user's code needs L while it is traced, so each L has a branch."""
         branches = [partial(function, length) for length in self.lengths]
         return lax.switch((jnp.array(self.lengths) < count).sum(), branches)
+
+
+def _serial(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A user's function may call LAPACK itself, which must not be batched on a CPU.
+
+    Without the lambda, a `partial` would pass for their own branch, and all be traced twice.
+    """
+    return serial_on_cpu(lambda *arguments: function(*arguments))
 
 
 def score(trial: Trial, estimates: list[Estimate]) -> Outcome:

@@ -53,7 +53,7 @@ def check_scene(
     if scene in _sound_scenes:
         return
 
-    refuse_frozen_draws(trace, lambda: _drawing(first, count), [f"the scenario {name}"])
+    refuse_frozen_draws(lambda: _drawing(first, count), [first.scenario], trace)
     program = jax.jit(trace.__call__).lower(first.inputs, first.key).compile(_QUICKLY)
     chosen = [points[at] for at in np.unique(np.linspace(0, len(points) - 1, _POINTS).astype(int))]
     batches = [jax.device_get(program(point.inputs, point.key)) for point in chosen]

@@ -68,7 +68,7 @@ class Engine:
         for index in counted(indices, "tracing", "sweep", show=progress):
             methods = tuple(range(len(self.specs[index].entries)))
             everything = Gap(point=0, first=0, stop=self.specs[index].trials, places=methods)
-            programs |= set(self._worker(index).compile(everything))
+            programs |= set(self._worker(index).prepare([everything]))
         for program in counted(list(programs), "compiling", "program", show=progress):
             program.exception()  # The sweep itself will meet any error, and may get round it.
 
@@ -82,7 +82,6 @@ class Engine:
         """
         spec, worker = self.specs[index], self._worker(index)
         with ExitStack() as stack:
-            stack.callback(worker.close)
             saved, refusal = Saved(spec, self._plans[index]), None
             if out is not None and hosts.leads():
                 try:

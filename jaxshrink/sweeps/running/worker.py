@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
@@ -13,7 +13,6 @@ import numpy as np
 from jaxshrink.batching import dispatch
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.runner import Runner
-from jaxshrink.core.precision import double_precision
 from jaxshrink.methods.method import Call
 from jaxshrink.plumbing.tracing import call_now
 from jaxshrink.sweeps.asking.spec import Spec
@@ -40,8 +39,6 @@ class Worker:
         self.spec, self.points, self._stop = spec, points, stop
         self.bar: Any = None
         self.runner = Runner(budget, self.compiling)
-        self._tracer = ThreadPoolExecutor(1, "jaxshrink-tracer")
-        self._prepared: set[tuple] = set()
         self._began = 0.0
         self._fixed: dict[int, dict] = {}  # Only the latest point's, since it can be large.
         self._rate: dict[Any, float] = {}  # Trials a second, for each set of programs.
@@ -63,32 +60,15 @@ class Worker:
     def _programs(self, gap: Gap) -> tuple:
         return gap.places, *(batch.source for batch, _, _ in self._parts(gap))
 
-    def prepare(self, upcoming: Sequence[Gap]) -> None:
+    def prepare(self, upcoming: Sequence[Gap]) -> list[Future]:
         """Start to compile for the first of these gaps, and for the next few that differ."""
         firsts: dict[tuple, Gap] = {}
         for gap in upcoming:
             firsts.setdefault(self._programs(gap), gap)
             if len(firsts) > _AHEAD:
                 break
-        for programs, gap in firsts.items():
-            if programs in self._prepared:
-                continue
-            self._prepared.add(programs)
-            if gap == upcoming[0] or self.spec.custom:  # Users' code may need their contexts.
-                self.compile(gap)
-            else:  # Tracing takes one core, and meanwhile the first point can run.
-                self._tracer.submit(self.compile, gap)
-
-    def compile(self, gap: Gap) -> list[Future]:
-        """Start to compile the programs that a gap is sure to need."""
-        with double_precision(self.spec.precision == "double"):
-            parts = self._parts(gap)
-            return [
-                x for batch, _, calls in parts for x in dispatch.prepare(self.runner, batch, calls)
-            ]
-
-    def close(self) -> None:
-        self._tracer.shutdown(wait=False, cancel_futures=True)
+        parts = [(batch, calls) for gap in firsts.values() for batch, _, calls in self._parts(gap)]
+        return [program for part in parts for program in dispatch.prepare(self.runner, *part)]
 
     def compute(self, gap: Gap, trials: np.ndarray) -> Outcome:
         """These of a gap's trials (rising), on this process. They stay NOT_RUN if it must stop."""
