@@ -8,8 +8,6 @@ import xarray as xr
 from jaxshrink.sweeps.reading import averages
 from jaxshrink.sweeps.reading.results import Results
 
-_COLUMNS = "trials", "loss_db", "behind_db", "stderr_db", "tied", "failed", "trial_ms"
-
 
 def standings(
     cells: Mapping[tuple[str, str], Results], labels: Sequence[str], scenes: Sequence[str]
@@ -18,46 +16,37 @@ def standings(
 
     An oracle is compared with the best of the others, and is never tied or ranked.
     """
-    oracles = {label for (label, _), results in cells.items() if results._oracles}
-    ranked = np.array([label not in oracles for label in labels])
-    table = {name: np.full((len(labels), len(scenes)), np.nan) for name in _COLUMNS}
-    for column, scene in enumerate(scenes):
-        ran = {
-            row: cells[label, scene] for row, label in enumerate(labels) if (label, scene) in cells
+    losses, rows = {cell: _losses(results) for cell, results in cells.items()}, {}
+    # A method with fewer trials could lead by luck, so it is compared but never the reference.
+    merit = {
+        x: (not cells[x]._oracles, len(loss), loss.values.mean()) for x, loss in losses.items()
+    }
+    for (label, scene), results in cells.items():
+        leader = max((cell for cell in cells if cell[1] == scene), key=merit.__getitem__)
+        own, best, ranked = losses[label, scene], losses[leader], not results._oracles
+        gap, error = map(float, averages.paired(best[: len(own)], own[: len(best)], in_db=True))
+        rows[label, scene] = {
+            "trials": len(own),
+            "loss_db": float(averages.average(own, in_db=True)[0]),
+            "behind_db": np.maximum(gap, 0) if ranked else gap,
+            "stderr_db": error,
+            "tied": ranked and gap <= averages.TIE * np.nan_to_num(error),
+            "failed": (results.data.status.values > 0).reshape(-1, len(own)).any(0).sum(),
+            "trial_ms": 1e3 * results.trial_seconds,
         }
-        losses = {row: _losses(one) for row, one in ran.items()}
-        rivals = [loss for row, loss in losses.items() if ranked[row]] or list(losses.values())
-        most = max(map(len, rivals), default=0)
-        # A method with fewer trials could lead by luck, so it is compared but never the reference.
-        full = (loss for loss in rivals if len(loss) == most)
-        best = max(full, key=lambda loss: loss.values.mean(), default=None)
-        for row, own in losses.items():
-            assert best is not None
-            gap, error = map(float, averages.paired(best[: len(own)], own[:most], in_db=True))
-            with np.errstate(divide="ignore"):
-                loss_db = 10 * np.log10(own.values.mean())
-            tied = ranked[row] and gap <= averages.TIE * np.nan_to_num(error)
-            failed = (ran[row].data.status.values > 0).reshape(-1, len(own)).any(0).sum()
-            figures = (
-                len(own),
-                loss_db,
-                np.maximum(gap, 0) if ranked[row] else gap,
-                error,
-                tied,
-                failed,
-            )
-            for name, value in zip(_COLUMNS, (*figures, 1e3 * ran[row].trial_seconds), strict=True):
-                table[name][row, column] = value
-
-    behind = table["behind_db"][ranked]
-    ranks = np.where(np.isnan(behind), np.nan, 1 + (behind[None] < behind[:, None]).sum(1))
-    rank = np.full(len(labels), np.nan)
-    rank[ranked] = np.nanmean(ranks, axis=1)
-    kinds = {"trials": int, "failed": int, "tied": bool}
-    table |= {name: np.nan_to_num(table[name]).astype(kind) for name, kind in kinds.items()}
-    variables = {name: (("estimator", "scene"), values) for name, values in table.items()}
-    data = xr.Dataset(variables, {"estimator": list(labels), "scene": list(scenes)})
-    return data.assign(rank=("estimator", rank)).sortby("rank")
+    absent = dict.fromkeys(next(iter(rows.values())), np.nan) | {
+        "trials": 0,
+        "tied": False,
+        "failed": 0,
+    }
+    table = [[rows.get((label, scene), absent) for scene in scenes] for label in labels]
+    data = xr.Dataset(
+        {x: (("estimator", "scene"), [[one[x] for one in row] for row in table]) for x in absent},
+        {"estimator": list(labels), "scene": list(scenes)},
+    )
+    oracles = [label for (label, _), results in cells.items() if results._oracles]
+    behind = data.behind_db.where(~data.estimator.isin(oracles)).to_pandas()
+    return data.assign(rank=("estimator", behind.rank(method="min").mean(axis=1))).sortby("rank")
 
 
 def _losses(results: Results) -> xr.DataArray:

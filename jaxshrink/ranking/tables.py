@@ -6,17 +6,13 @@ import xarray as xr
 
 from jaxshrink.plots.leaderboard import LEGEND, cell_text, cost_text, credit_lines
 from jaxshrink.sweeps.reading import latex
+from jaxshrink.sweeps.reading.tables import rows_of
 
 
 def rows(data: xr.Dataset) -> list[dict[str, Any]]:
     """One for each method and scene that it ran in."""
-    frame = (
-        data.drop_vars(["title", "heading"])
-        .rename(estimator="method")
-        .to_dataframe(["method", "scene"])
-    )
-    records = frame[frame.trials > 0].reset_index().to_dict("records")
-    return [{"suite": data.attrs["suite"], **record} for record in records]
+    ran = (row for row in rows_of(data.drop_vars(["title", "heading"])) if row["trials"])
+    return [{"suite": data.attrs["suite"], **row} for row in ran]
 
 
 def latex_table(data: xr.Dataset) -> str:

@@ -132,6 +132,13 @@ def test_version_1_grows_even_if_a_write_is_cut_short(killed_at, tmp_path, monke
     assert (grown.data.status == 0).all()
 
 
+def test_version_3_extends_until_it_is_precise(tmp_path):
+    shutil.copytree(STORED / "sweep-3", folder := tmp_path / "old")
+    old, grown = js.Results.load(folder), released(folder, trials=1000, stderr_db=1.0)
+    assert (grown.summary().trials == 128).all()
+    assert grown.data.loss.isel(trial=slice(4)).identical(old.data.loss)
+
+
 def test_finished_trials_of_earlier_code_come_with_a_warning_and_are_not_extended(tmp_path):
     shutil.copytree(STORED / "sweep-1", folder := tmp_path / "old")
     path = max((folder / "chunks").iterdir())

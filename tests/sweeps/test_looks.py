@@ -2,6 +2,7 @@
 
 import csv
 import re
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -90,11 +91,10 @@ def test_folders_tables_and_plots_have_the_looks(radar):
 LOOKS = np.exp(1j * np.pi * np.outer([0.0, 0.5, -0.6], np.arange(6)))
 
 
-def with_signal(key, snapshots, looks: int = 3, only: int = -1):
+def with_signal(key, snapshots, looks: int = 3):
     """A strong signal at the first look, in white noise of power 4."""
     draws = jax.random.normal(key, (snapshots, 7), complex)
-    steering = LOOKS[:looks] if only < 0 else LOOKS[only]
-    return js.Trial(2 * draws[:, 1:] + 30 * draws[:, :1] * LOOKS[:1], steering, 4 * np.eye(6))
+    return js.Trial(2 * draws[:, 1:] + 30 * draws[:, :1] * LOOKS[:1], LOOKS[:looks], 4 * np.eye(6))
 
 
 def test_auto_keeps_a_signal_at_its_look_alone():
@@ -104,9 +104,9 @@ def test_auto_keeps_a_signal_at_its_look_alone():
     assert_allclose(data.snr_loss, data.loss)  # The least eigenvalue is taken for the noise.
     (point,) = make_spec(with_signal, 60, "smi", 1).points()
     y = with_signal(jax.random.fold_in(jax.random.wrap_key_data(point.key), 1), 60).snapshots
-    weights = [js.extract(y, LOOKS[0]).weights, *(js.s2cm_cv(y, s).weights for s in LOOKS[1:])]
-    expected = [ref.loss(w, np.eye(6), s) for w, s in zip(weights, LOOKS, strict=True)]
-    assert_allclose(data.loss[0, :, 0, 1], expected, 1e-6)
+    plain = [ref.loss(js.s2cm_cv(y, s).weights, np.eye(6), s) for s in LOOKS]
+    assert_allclose(data.loss[0, 1:, 0, 1], plain[1:], 1e-6)
+    assert data.loss[0, 0, 0, 1] > 0.8 > 2 * plain[0]
 
 
 def test_points_may_differ_in_their_looks_as_a_folder_grows(tmp_path):
@@ -118,6 +118,8 @@ def test_points_may_differ_in_their_looks_as_a_folder_grows(tmp_path):
     assert both.summary().trials.values.ravel().tolist() == [3, 0, 3, 3]
     assert js.Results.load(tmp_path).data.identical(both.data)
     assert sweep(1).data.identical(first.data)
+    stored = js.Results.load(Path(__file__).parents[1] / "stored" / "looks-4")
+    assert_allclose(stored.data.loss, both.data.loss, 1e-6)
 
 
 @pytest.mark.parametrize("method", ["s2cm-cv", "learned", "manifold-cv", loaded])

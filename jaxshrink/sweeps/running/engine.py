@@ -41,12 +41,11 @@ def engine(specs: Sequence[Spec], memory_mb: int | None = None) -> Iterator["Eng
         working_in(specs[0].precision == "double", remedy),
     ):
         for spec in specs:
-            hosts.agree(spec.describe() | _versions())
+            sensors = [len(trial.steering) for trial in spec.examples]
+            hosts.agree(spec.describe() | _versions() | {"sensors": sensors})
         devices, budget = _resources(memory_mb)
         plans = plan(specs, devices, budget)
-        points = [point for points in plans for point in points]
-        padding = [[part.rows for part in point.parts] for point in points]
-        hosts.agree({"sensors": [point.sensors for point in points], "the padding of L": padding})
+        hosts.exchange({})  # If one process has refused, all stop here.
         yield Engine(specs, plans, budget, environment(devices), stop)
 
 

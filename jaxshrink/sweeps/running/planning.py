@@ -36,7 +36,7 @@ _CALL_TRIALS = 4096  # Times their looks: what a device runs in one call, unless
 # and a summary's copies. An internal metric has no summary.
 _KEPT_BYTES, _METRIC_BYTES, _INTERNAL_BYTES = 64, 24, 10
 _PROGRAM_BYTES = 7 * 10**8  # What JAX and its compiler hold beside the results.
-_COMPILATION = 2e7  # In the units of `_work`, on a CPU. An accelerator does 100 times the work.
+_COMPILATION = 4e7  # In the units of `_work`, on a CPU. An accelerator does 100 times the work.
 
 
 class Part(NamedTuple):
@@ -231,5 +231,6 @@ def _layout(spec: Spec, rows: int, planned: Planned, devices: tuple, budget: int
     # Spare lanes are computed too, which matters when a trial is slow.
     widest = _CPU_LANES if all(direct) else min(_CPU_LANES // 2, 1 << (share - 1).bit_length())
     lanes = max(1, min(widest, 2**25 * len(direct) // needed, budget // needed))
+    lanes = 1 << lanes.bit_length() - 1  # It then divides the counts at which a point may stop.
     in_step = rows * sensors * looks <= _TINY and direct == [True]
     return Layout(devices, lanes, max(1, _CALL_TRIALS // (lanes * looks)), in_step)
