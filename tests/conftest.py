@@ -26,6 +26,7 @@ gc.set_threshold(200_000, 50, 1000)
 import jax
 import jaxtyping
 import pytest
+import strict  # noqa: F401  It makes NaN unequal to NaN in NumPy's comparisons.
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -33,7 +34,7 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXSHRINK_CACHE"] + "/workers")
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
-SHAPED = "core.problem", "core.resolvent", "core.spectrum", "tuning"
+SHAPED = "core.factorisation", "core.smooth", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
 from jaxshrink.plumbing import compiling, source

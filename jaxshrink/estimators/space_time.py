@@ -20,8 +20,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, scaled
-from jaxshrink.core.problem import covariance_for_weights, distortionless
+from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.folds import Fold, equal_folds
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
 from jaxshrink.core.space_time import bins, elements_of, look_phases
@@ -30,8 +31,7 @@ from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_
 from jaxshrink.estimators.diagnosis import row_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.estimator import learned
-from jaxshrink.estimators.s2cm import Sample, s2cm
-from jaxshrink.tuning.loading import Range
+from jaxshrink.estimators.s2cm import s2cm
 
 # The constants were tuned on 28 simulated scenes of 1 to 18 elements and 3 to 32 pulses: ridges of
 # 5 to 60 dB with up to six jammers, and interference of low rank that no subspace suits.
@@ -64,7 +64,7 @@ class SpaceTimeEstimate(Estimate):
 
 
 class _Scored(NamedTuple):
-    """A beamformer in the coordinates of the sample's rows, with ln J and the shares in it."""
+    """A beamformer in the coordinates of the beam's rows, with ln J and the shares in it."""
 
     weights: Array
     rho: Array
@@ -109,23 +109,22 @@ def stap_cv(
     given, look, responses, _ = admit_geometry(snapshots, mask, steering, manifold, None)
     if len(given.rows) < 2:
         raise ValueError("cross-validation needs at least 2 snapshots")
-    sample = Sample.of(given.mirrored() if persymmetric else given, look)
+    beam = Beam.of(given.mirrored() if persymmetric else given, look)
     in_runs = correlated or persymmetric or responses is not None
     folds = equal_folds(given, (_FOLDS,), persymmetric) if in_runs else None
-    rows, count = sample.ridge.rows, jnp.asarray(given.length, sample.amplitude.dtype)
+    rows, count = beam.spectrum.rows, jnp.asarray(given.length, look.real.dtype)
 
     # Each way to scale the rows has a geometric mean of 1, which makes their J comparable: −L·ln J
     # is then the likelihood that the outputs' power is steady, or follows the snapshots'.
-    scales = jnp.stack(
-        [jnp.ones(len(rows), count.dtype), _levelling(sample.data)][: 1 + heavy_tails]
-    )
-    each = lax.map(lambda x: _adapt(sample, scaled(rows, x[:, None]), pulses, folds, count), scales)
+    plain = jnp.ones(len(rows), count.dtype)
+    scales = jnp.stack([plain, _levelling(beam.data)] if heavy_tails else [plain])
+    each = lax.map(lambda x: _adapt(beam, scaled(rows, x[:, None]), pulses, folds, count), scales)
     best, scales = average((each, scales), -_BETWEEN_KINDS * count * each.log_cost)
     if folds is not None and responses is not None:
-        best = _weigh(best, _geometric(sample, responses, folds, scales), count)
+        best = _weigh(best, _geometric(beam, responses, folds, scales), count)
 
-    weights = distortionless(best.weights, look)
-    covariance = covariance_for_weights(s2cm(sample.data, best.rho), weights, look)
+    weights = beam.unwhitened(best.weights)
+    covariance = covariance_for_weights(s2cm(beam.data, best.rho), weights, look)
     trust = None if responses is None else best.shares[-1]
     estimate = direct_estimate(weights, covariance, best.rho, trust=trust)
     return SpaceTimeEstimate(**vars(estimate), subspaces=best.shares)
@@ -143,23 +142,23 @@ def towards_look(data: Snapshots, steering: Array, pulses: int, filters: Any) ->
     return phases[:, None] * jnp.asarray(filters, phases.real.dtype)
 
 
-def _adapt(sample: Sample, rows: Array, pulses: int, folds: Fold | None, count: Array) -> _Scored:
-    """Steps 1 to 3, for `rows` in the place of the sample's."""
-    look, places = sample.ridge.steering, jnp.eye(len(CANDIDATES), dtype=count.dtype)
+def _adapt(beam: Beam, rows: Array, pulses: int, folds: Fold | None, count: Array) -> _Scored:
+    """Steps 1 to 3, for `rows` in the place of the beam's."""
+    look, places = beam.look, jnp.eye(len(CANDIDATES), dtype=count.dtype)
 
     def tuned(rows: Array, look: Array, shares: Array) -> _Scored:
-        eigen = Eigen.of_rows(sample, rows, look)
-        loadings = jnp.exp(Range().points(eigen.values, counts=eigen.counts))
-        powers = (
-            eigen.row_powers(loadings).T if folds is None else eigen.run_powers(folds, loadings)
-        )
-        costs = log_cost(powers.sum(0))
+        eigen = Eigen.of_rows(beam, rows, look, beam.data.kept)
+        loadings = jnp.exp(eigen.grid)
+        if folds is None:
+            costs = log_cost(eigen.row_powers(loadings).sum(1))
+        else:
+            costs = log_cost(eigen.run_powers(folds, loadings).sum(0))
         on_grid = jax.vmap(eigen.beamformer)(loadings), loadings / (1 + loadings), costs
         return _Scored(*average(on_grid, -SHARPNESS * costs), shares)
 
     def within(subspace: tuple[Array, Array, Array]) -> _Scored:
         in_time, in_space, shares = subspace
-        basis = towards_look(sample.data, look, pulses, jnp.kron(in_time, in_space))
+        basis = towards_look(beam.data, look, pulses, jnp.kron(in_time, in_space))
         found = tuned(mm(rows, basis), mm(adjoint(basis), look), shares)
         return found._replace(weights=mm(basis, found.weights))
 
@@ -191,13 +190,13 @@ def _levelling(data: Snapshots) -> Array:
     return jnp.exp((mm(weights, logs) / weights.sum() - logs) / 2)
 
 
-def _geometric(sample: Sample, manifold: Array, folds: Fold, scales: Array) -> _Scored:
+def _geometric(beam: Beam, manifold: Array, folds: Fold, scales: Array) -> _Scored:
     """`learned` on all the snapshots, with the J of its fits without each fold."""
-    data, (rows, _, look) = sample.data, sample.ridge
+    data, rows = beam.data, beam.spectrum.rows
 
     def fitted(trained: Array) -> tuple[Array, Array]:
-        kept = data._replace(rows=jnp.where(trained[:, None], data.rows, 0)).heard()
-        estimate = learned(kept, look, manifold=manifold)
+        rest = data._replace(rows=jnp.where(trained[:, None], data.rows, 0))
+        estimate = learned(rest, beam.look, manifold=manifold)
         return estimate.weights, estimate.rho
 
     weights, rho = lax.map(fitted, jnp.vstack([folds.scales > 0, jnp.ones(len(rows), bool)]))

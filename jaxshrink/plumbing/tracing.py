@@ -21,7 +21,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.extend.core import Literal, Var
 
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.compiling import at_top_level, jitted
@@ -115,14 +114,14 @@ def hoist(function: Callable[[Any, Any], Any], given: Any, item: Any) -> tuple[C
     whole, count = traced.jaxpr, len(jax.tree.leaves(given))
     varying, early, late = set(whole.invars[count:]), [], []
     for equation in whole.eqns:
-        if varying.isdisjoint(x for x in equation.invars if isinstance(x, Var)):
+        if varying.isdisjoint(x for x in equation.invars if not hasattr(x, "val")):
             early.append(equation)
         else:
             late.append(equation)
             varying.update(equation.outvars)
     read = [*(x for equation in late for x in equation.invars), *whole.outvars]
     known = varying.union(whole.constvars)
-    kept = list(dict.fromkeys(x for x in read if isinstance(x, Var) and x not in known))
+    kept = list(dict.fromkeys(x for x in read if not hasattr(x, "val") and x not in known))
 
     def once(given: Any) -> list[Any]:
         part = whole.replace(invars=whole.invars[:count], eqns=early, outvars=kept)
@@ -220,7 +219,7 @@ class _Reader:
         numbers: dict[Any, int] = {}
 
         def name(atom: Any) -> str:
-            if isinstance(atom, Literal):
+            if hasattr(atom, "val"):  # A literal.
                 return f"{self.text(atom.val)}:{atom.aval}"
             return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import mvdr_weights
 from jaxshrink.core.linalg import epsilon, mm, scaled
-from jaxshrink.core.problem import covariance_for_weights, sample_covariance
+from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.space_time import bins, elements_of
 from jaxshrink.core.types import Estimate, direct_estimate
@@ -111,7 +111,7 @@ def cmt(
     (20,)
     """
     data, look = admit(snapshots, mask, steering)
-    sample = sample_covariance(data)
+    sample = data.covariance()
     mean, identity = jnp.trace(sample).real / data.sensors, jnp.eye(len(look), dtype=bool)
     pulse, element = np.divmod(np.arange(len(look)), elements_of(pulses, len(look)))
     in_time, in_space = (
