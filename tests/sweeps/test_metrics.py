@@ -41,7 +41,7 @@ def test_metrics_are_their_definitions_on_the_trials_own_rows(results):
     point = make_spec("ula", 4, "oas", 1, SCENE, common_draws=True).points()[0]
     key = jax.random.fold_in(jax.random.wrap_key_data(point.key), 7)
     trial = jax.jit(lambda: js.scenarios.ula(key, 4, **SCENE | {"snr_db": 10.0}))()
-    y, s, truth, _, signal, _ = map(np.asarray, trial)
+    y, s, truth, _, signal, _ = map(np.asarray, trial[:6])
     stored = results.data.sel(snr_db=10, snapshots=4, trial=7).isel(estimator=1)
     assert_allclose(stored.sinr, 20 * abs(s.conj() @ signal) ** 2 / (s.conj() @ truth @ s).real)
     assert_allclose(stored.optimal_sinr, 20 * (signal.conj() @ np.linalg.solve(truth, signal)).real)
