@@ -168,6 +168,15 @@ def true_factor(trial: Trial) -> Array:
     return mm(adjoint(whitener(matrix)), matrix) * jnp.sqrt(scale)
 
 
+def square_factor(trial: Trial) -> Array | None:
+    """An (N, N) matrix with the FᴴF of the trial's factor, if it has one."""
+    if trial.factor is None:
+        return None
+    spectrum = decompose(rescale(trial.factor, size := _amplitude(trial)))
+    rows = adjoint(spectrum.right) * (jnp.sqrt(spectrum.values)[:, None] * size)
+    return jnp.pad(rows, ((0, rows.shape[1] - len(rows)), (0, 0)))
+
+
 def noise_power(trial: Trial) -> Array:
     """The trial's own, or else the least eigenvalue of its covariance."""
     if trial.noise_power is not None:

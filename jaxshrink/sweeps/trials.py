@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxshrink.core.beamforming import noise_power, optimal_sinr, trial_loss
+from jaxshrink.core.beamforming import noise_power, optimal_sinr, square_factor, trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.looks import each_look
 from jaxshrink.core.rows.snapshots import Snapshots
@@ -166,7 +166,12 @@ class Trials:
         inputs, count = given
         padded = self.pads and len(self.lengths) > 1
         trial = draw(inputs, self.static, Padded(rows, count) if padded else rows, key)
-        return self._with_truth(trial) if with_truth else trial
+        if not with_truth:
+            return trial
+        # A square factor halves the work of a score. Other metrics may draw from the scene's own.
+        only_scores = all(metric.name in RATIOS for metric in self.metrics)
+        factor = square_factor(trial) if only_scores else trial.factor
+        return self._with_truth(trial)._replace(factor=factor)
 
     def _with_truth(self, trial: Trial) -> Trial:
         """With what the scores of all the methods read."""

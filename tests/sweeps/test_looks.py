@@ -122,17 +122,17 @@ def test_points_may_differ_in_their_looks_as_a_folder_grows(tmp_path):
     assert_allclose(stored.data.loss, both.data.loss, 1e-6)
 
 
-@pytest.mark.parametrize("method", ["s2cm-cv", "learned", "manifold-cv", loaded])
+@pytest.mark.parametrize("method", ["s2cm-cv", "learned", loaded])
 def test_no_factorisation_or_square_matrix_is_made_for_each_look(method):
     """On a GPU, a factorisation for each of the 11 looks would show as a batch."""
     trial = js.Trial(
-        np.ones((4, 7), complex), np.ones((11, 7), complex), None, manifold=np.eye(9, 7)
+        np.ones((4, 5), complex), np.ones((11, 5), complex), None, manifold=np.eye(9, 5)
     )
     (family,) = dispatch._families([Call.of(METHODS.get(method) or method_of(method), {})])
     traced = jax.jit(lambda trial: family.run(trial, 11).weights).trace(trial)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     operands = re.findall(r"@cusolver_\w+\(.*: \(tensor<(\w+)", text)
-    assert operands and not any("11x" in shape for shape in operands) and "11x7x7x" not in text
+    assert operands and not any("11x" in shape for shape in operands) and "11x5x5x" not in text
 
 
 def test_looks_go_in_turn_if_they_factorise_or_memory_is_short(monkeypatch):

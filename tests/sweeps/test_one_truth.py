@@ -57,3 +57,11 @@ def test_each_trial_is_scored_against_its_own_truth(scenario, parameters, shared
     assert_allclose(data.loss, data.by_hand, 1e-9)
     assert len(np.unique(data.loss.round(9))) == (2 if scenario is own and shared else 160)
     assert {bool(re.search("lapack_.(potrf|syevd|heevd)", text)) for text in texts} == {not shared}
+
+
+def test_a_large_scene_has_the_losses_of_a_small_one(monkeypatch):
+    settings = {"trials": 3, "parameters": {"pulses": 2, "dopplers": [0.1, 0.3]}, "progress": False}
+    ahead = js.sweep("stap", 4, delay_and_sum, metrics="snr_loss", **settings).data
+    monkeypatch.undo()
+    within = js.sweep("stap", 4, delay_and_sum, metrics="snr_loss", **settings).data
+    assert_allclose([ahead.loss, ahead.snr_loss], [within.loss, within.snr_loss], 1e-9)

@@ -230,7 +230,7 @@ def _layout(spec: Spec, rows: int, planned: Planned, devices: tuple, budget: int
     share, direct = -(-trials // len(devices)), [entry.call.method.direct for entry in spec.entries]
     # Spare lanes are computed too, which matters when a trial is slow.
     widest = _CPU_LANES if all(direct) else min(_CPU_LANES // 2, 1 << (share - 1).bit_length())
-    lanes = max(1, min(widest, 2**25 * len(direct) // needed, budget // needed))
+    lanes = max(1, min(widest, 2**25 * len(direct) * min(looks, 4) // needed, budget // needed))
     lanes = 1 << lanes.bit_length() - 1  # It then divides the counts at which a point may stop.
     in_step = rows * sensors * looks <= _TINY and direct == [True]
     return Layout(devices, lanes, max(1, _CALL_TRIALS // (lanes * looks)), in_step)

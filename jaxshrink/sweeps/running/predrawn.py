@@ -11,7 +11,6 @@ from operator import itemgetter
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -19,10 +18,8 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
-from jaxshrink.core.beamforming import optimal_sinr, true_steering
-from jaxshrink.core.linalg import adjoint, peak, rescale, scaled
+from jaxshrink.core.beamforming import optimal_sinr, square_factor, true_steering
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
 from jaxshrink.methods.method import Call
@@ -43,20 +40,13 @@ class _Drawing:
         trial = self.source.load(shared, index)
         return trial._replace(
             true_steering=true_steering(trial),
-            factor=None if trial.factor is None else _square(trial.factor),
+            factor=square_factor(trial),
             manifold=trial.manifold,
             signal_power=None,
             cell_covariance=None,
             noise_power=None,
             best_sinr=optimal_sinr(trial),
         )
-
-
-def _square(factor: Array) -> Array:
-    """An (N, N) matrix with the same FᴴF."""
-    spectrum = decompose(rescale(factor, peak(factor)))
-    rows = scaled(adjoint(spectrum.right), jnp.sqrt(spectrum.values)[:, None] * peak(factor))
-    return jnp.pad(rows, ((0, rows.shape[1] - len(rows)), (0, 0)))
 
 
 @dataclass(frozen=True)
