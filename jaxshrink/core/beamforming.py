@@ -220,7 +220,8 @@ def _scaled_sinr(weights: Array, trial: Trial) -> Array:
         power, round_off = _quadratic(rescale(trial.covariance, peak(trial.covariance)), weights)
         power = jnp.where(round_off > _IN_A_SCORE, jnp.nan, power)
     else:
-        power = abs2(mm(trial.factor, rescale(weights, _amplitude(trial)).T)).sum(0)
+        # Keep the sum on the last axis: XLA's fused CPU product gets a long one on another wrong.
+        power = abs2(mm(rescale(weights, _amplitude(trial)), trial.factor.T)).sum(-1)
     return abs2((weights.conj() * true_steering(trial)).sum(-1)) / power
 
 

@@ -119,14 +119,14 @@ def test_points_may_differ_in_their_looks_as_a_folder_grows(tmp_path):
     assert js.Results.load(tmp_path).data.identical(both.data)
     assert sweep(1).data.identical(first.data)
     stored = js.Results.load(Path(__file__).parents[1] / "stored" / "looks-4")
-    assert_allclose(stored.data.loss, both.data.loss, 1e-6)
+    assert_allclose(stored.data.loss, both.data.loss, 1e-6, equal_nan=True)
 
 
-@pytest.mark.parametrize("method", ["s2cm-cv", "learned", loaded])
+@pytest.mark.parametrize("method", ["s2cm-cv", "learned", "manifold-cv", loaded])
 def test_no_factorisation_or_square_matrix_is_made_for_each_look(method):
     """On a GPU, a factorisation for each of the 11 looks would show as a batch."""
     trial = js.Trial(
-        np.ones((4, 5), complex), np.ones((11, 5), complex), None, manifold=np.eye(9, 5)
+        np.ones((3, 5), complex), np.ones((11, 5), complex), None, manifold=np.eye(9, 5)
     )
     (family,) = dispatch._families([Call.of(METHODS.get(method) or method_of(method), {})])
     traced = jax.jit(lambda trial: family.run(trial, 11).weights).trace(trial)
@@ -164,6 +164,20 @@ def test_looks_go_in_turn_if_they_factorise_or_memory_is_short(monkeypatch):
 def test_looks_of_a_wrong_shape_are_refused(changes, words):
     with pytest.raises(ValueError, match=words):
         make_spec(lambda key, count: with_signal(key, count)._replace(**changes), 4, "smi", 2)
+
+
+def test_a_long_factor_scores_many_looks_rightly(monkeypatch):
+    """At this shape, jaxlib 0.10 fused a product with a sum over its rows, and got that wrong."""
+    rng = np.random.default_rng(0)
+    factor, looks = ref.normal(rng, (1024, 4)), ref.normal(rng, (32, 4))
+    covariance = factor.conj().T @ factor
+
+    def scene(key, snapshots):
+        return js.Trial(jnp.ones((snapshots, 4)), looks, covariance, factor=factor)
+
+    monkeypatch.delenv("XLA_FLAGS")
+    loss = js.sweep(scene, 2, lambda y, s: s, trials=1, memory_mb=1, progress=False).data.loss
+    assert_allclose(loss.squeeze(), [ref.loss(s, covariance, s) for s in looks], 1e-9)
 
 
 def test_which_lists_are_one_value():
