@@ -168,6 +168,15 @@ def true_factor(trial: Trial) -> Array:
     return mm(adjoint(whitener(matrix)), matrix) * jnp.sqrt(scale)
 
 
+def square_factor(trial: Trial) -> Array | None:
+    """An (N, N) matrix with the FᴴF of the trial's factor, if it has one."""
+    if trial.factor is None:
+        return None
+    spectrum = decompose(rescale(trial.factor, size := _amplitude(trial)))
+    rows = adjoint(spectrum.right) * (jnp.sqrt(spectrum.values)[:, None] * size)
+    return jnp.pad(rows, ((0, rows.shape[1] - len(rows)), (0, 0)))
+
+
 def noise_power(trial: Trial) -> Array:
     """The trial's own, or else the least eigenvalue of its covariance."""
     if trial.noise_power is not None:
@@ -211,7 +220,8 @@ def _scaled_sinr(weights: Array, trial: Trial) -> Array:
         power, round_off = _quadratic(rescale(trial.covariance, peak(trial.covariance)), weights)
         power = jnp.where(round_off > _IN_A_SCORE, jnp.nan, power)
     else:
-        power = abs2(mm(trial.factor, rescale(weights, _amplitude(trial)).T)).sum(0)
+        # Keep the sum on the last axis: XLA's fused CPU product gets a long one on another wrong.
+        power = abs2(mm(rescale(weights, _amplitude(trial)), trial.factor.T)).sum(-1)
     return abs2((weights.conj() * true_steering(trial)).sum(-1)) / power
 
 

@@ -41,12 +41,11 @@ def engine(specs: Sequence[Spec], memory_mb: int | None = None) -> Iterator["Eng
         working_in(specs[0].precision == "double", remedy),
     ):
         for spec in specs:
-            hosts.agree(spec.describe() | _versions())
+            sensors = [len(trial.steering) for trial in spec.examples]
+            hosts.agree(spec.describe() | _versions() | {"sensors": sensors})
         devices, budget = _resources(memory_mb)
         plans = plan(specs, devices, budget)
-        points = [point for points in plans for point in points]
-        padding = [[part.rows for part in point.parts] for point in points]
-        hosts.agree({"sensors": [point.sensors for point in points], "the padding of L": padding})
+        hosts.exchange({})  # If one process has refused, all stop here.
         yield Engine(specs, plans, budget, environment(devices), stop)
 
 
@@ -68,7 +67,7 @@ class Engine:
         for index in counted(indices, "tracing", "sweep", show=progress):
             methods = tuple(range(len(self.specs[index].entries)))
             everything = Gap(point=0, first=0, stop=self.specs[index].trials, places=methods)
-            programs |= set(self._worker(index).compile(everything))
+            programs |= set(self._worker(index).prepare([everything]))
         for program in counted(list(programs), "compiling", "program", show=progress):
             program.exception()  # The sweep itself will meet any error, and may get round it.
 
@@ -82,7 +81,6 @@ class Engine:
         """
         spec, worker = self.specs[index], self._worker(index)
         with ExitStack() as stack:
-            stack.callback(worker.close)
             saved, refusal = Saved(spec, self._plans[index]), None
             if out is not None and hosts.leads():
                 try:
