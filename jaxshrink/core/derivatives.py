@@ -37,7 +37,8 @@ def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any])
         closed, shapes = jax.make_jaxpr(branch, return_shape=True)()
         # The other branch may give NaN, which must not reach the gradient.
         read = [jnp.where(taken, array, lax.stop_gradient(array)) for array in closed.consts]
-        return jax.tree.structure(shapes).unflatten(jax.core.eval_jaxpr(closed.jaxpr, read))
+        results = jax.core.eval_jaxpr(closed.jaxpr, read)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return jax.tree.map(partial(jnp.where, flag), run(if_true, flag), run(if_false, ~flag))
 

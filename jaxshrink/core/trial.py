@@ -74,4 +74,4 @@ def _manifold(trial: Trial) -> Any:
     return given.function(*given.sizes) if isinstance(given, LazyManifold) else given
 
 
-Trial.manifold = property(_manifold)  # type: ignore[misc]
+Trial.manifold = property(_manifold)

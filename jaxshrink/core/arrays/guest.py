@@ -59,7 +59,8 @@ def of_arrays(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> tup
 
     def run(arrays: list[Array]) -> Any:
         new = iter(arrays)
-        args, kwargs = structure.unflatten([next(new) if x is None else x for x in others])
+        filled = [next(new) if leaf is None else leaf for leaf in others]
+        args, kwargs = jax.tree.unflatten(structure, filled)
         return function(*args, **kwargs)
 
     return run, [leaf for leaf in leaves if isinstance(leaf, Array)]

@@ -63,7 +63,7 @@ def pure(
             run, arrays = of_arrays(trace.evaluate, trace.closed.consts, arrays)
         return _contained(run, arrays)
 
-    run = jit(coping, static_argnames=static_argnames)
+    run: Callable[..., Any] = jit(coping, static_argnames=static_argnames)
     run = guest(functools.partial(call_now, coping)) if users_code else run
 
     @functools.wraps(function)

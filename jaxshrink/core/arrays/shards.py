@@ -56,7 +56,8 @@ def on_this_shard(run: Callable[[list], Any], axes: frozenset[str], arrays: list
         results = jax.core.eval_jaxpr(closed.jaxpr, constants, *inputs)
         return [_retype.bind(result, axes=axes) for result in results]
 
-    vary = functools.partial(lax.pcast, to="varying") if hasattr(lax, "pcast") else lax.pvary
+    home: Any = lax  # JAX 0.8 renamed it.
+    vary = functools.partial(home.pcast, to="varying") if hasattr(home, "pcast") else home.pvary
     given = jax.tree.map(
         lambda x: vary(x, tuple(axes - varying(jax.typeof(x)))), (list(closed.consts), arrays)
     )
