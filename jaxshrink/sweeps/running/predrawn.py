@@ -19,6 +19,7 @@ from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.beamforming import optimal_sinr, square_factor, true_steering
+from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
@@ -109,6 +110,7 @@ def _with_directions(trials: Trial, directions: int) -> Trial:
 
 
 def _with_rows(trials: Trial, rows: int) -> Trial:
-    count = trials.snapshots.shape[1]
+    number, count, _ = trials.snapshots.shape
     padded = np.pad(trials.snapshots, ((0, 0), (0, rows - count), (0, 0)))
-    return trials._replace(snapshots=Snapshots(padded, np.full(len(padded), count, np.int32)))
+    kept = jax.tree.map(lambda x: np.stack([x] * number), Kept.first(rows, np.int32(count)))
+    return trials._replace(snapshots=Snapshots(padded, kept))
