@@ -20,7 +20,7 @@ def test_a_trial_is_a_tuple_of_all_its_fields():
         assert_array_equal(same.manifold, np.eye(2))
         assert same.sector.tolist() == [True, False]
     batch = ref.draws(js.scenarios.ula, 3, 5, **ONE)  # The line's manifold is not copied for each.
-    assert len(jax.tree.leaves(batch)) == 4 and js.Trial(*batch).manifold.shape == (128, 8)
+    assert len(jax.tree.leaves(batch)) == 5 and js.Trial(*batch).manifold.shape == (128, 8)
     axes = js.Trial(0, 0, None, None, None, None)
     assert jax.vmap(lambda one: one.snapshots @ one.manifold.T, (axes,))(batch).shape == (5, 3, 128)
 
