@@ -133,10 +133,6 @@ def _spanning(required_db: np.ndarray) -> list[float]:
 def _warn(
     curves: list[_Case], points: list[OperatingPoint | None], rough: dict[str, int], spec: dict
 ) -> None:
-    def listing(names: list[str]) -> str:
-        rest = len(names) - _NAMED
-        return "; ".join(names[:_NAMED]) + (f"; and {rest} more" if rest > 0 else "")
-
     counts = {one.name: np.count_nonzero(~one.chances.usable) for one in curves}
     if singular := [f"{count:,} trials of {name}" for name, count in counts.items() if count]:
         remedy = ', or set precision = "double"' * (spec["precision"] == "single")

@@ -117,7 +117,7 @@ class Ledger:
         kept = by_metric(self.outcome.metrics[point], self.metrics)
         for at, (name, shape) in enumerate(self.metrics.items()):
             if name in given:
-                both = [slice(min(pair)) for pair in zip(shape, metrics[name], strict=True)]
+                both: Any = [slice(min(pair)) for pair in zip(shape, metrics[name], strict=True)]
                 kept[name][*cells, looks, *both] = given[name][..., *both]
                 self.measured[point, :, :, at][cells] = True
 

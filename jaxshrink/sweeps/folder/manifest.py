@@ -51,8 +51,8 @@ def begun(
 
 def upgraded(stored: Manifest) -> Manifest:
     """A manifest of any version as the present one."""
-    version, spec = stored["version"], {"until": {}, "looks": 0, "look_parameter": None}
-    spec |= stored["spec"]
+    version = stored["version"]
+    spec: dict[str, Any] = {"until": {}, "looks": 0, "look_parameter": None} | stored["spec"]
     if version < 2:  # It numbers its points and methods as a new folder does.
         spec |= {"common_draws": False, "metrics": []}
         stems = {

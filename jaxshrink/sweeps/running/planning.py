@@ -184,7 +184,7 @@ def _share_programs(spec: Spec, points: list[Planned], accelerated: bool) -> lis
     trials, families = spec.likely_trials * effort / (100 if accelerated else 1), defaultdict(list)
     for one in points:
         families[family(one)].append(one)
-    shared = {}
+    shared: dict[tuple, tuple[int, ...]] = {}
     for kind, members in families.items():
         lengths, first = sorted(one.point.snapshots for one in members), members[0]
         for group in _merge(lengths, first.sensors, trials * first.looks):

@@ -80,7 +80,7 @@ class Worker:
                 batch = self._with_fixed(batch, gap.point)
                 for piece in dispatch.estimate(self.runner, batch, calls, trials, has_target):
                     rows = np.searchsorted(trials, piece.indices)
-                    cells = np.ix_(rows, np.take(columns, piece.places), range(batch.looks))
+                    cells = np.ix_(rows, np.take(columns, piece.places), np.arange(batch.looks))
                     holds = np.ones((1, 1), bool) if piece.holds is None else piece.holds
                     for whole, part in zip(outcome, piece.results, strict=True):
                         if part is not None:
