@@ -212,7 +212,7 @@ def _fit(
     if mending.persymmetric and inputs.nulls is not None:
         mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
     problems = [problem and constrain(problem) for problem in mended]
-    if "pulses" in options:  # The method must know the pulse and the element of each channel.
+    if options.keys() & {"pulses", "targets"}:  # These describe the user's own channels.
         problems = [problem and problem.on_all_channels() for problem in problems]
     work = _Work(originals, problems, request, kept, inputs.double, axes)
 

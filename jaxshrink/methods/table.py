@@ -22,6 +22,7 @@ from jaxshrink.estimators.manifold.estimator import manifold_cv
 from jaxshrink.estimators.s2cm import s2cm_ae, s2cm_cv
 from jaxshrink.estimators.space_time import stap_cv
 from jaxshrink.estimators.ste import ste_ae, ste_cv1, ste_cv2
+from jaxshrink.estimators.targets import multi_target_cv
 from jaxshrink.methods.method import Method, built_in
 from jaxshrink.plumbing.user_code import hashable
 
@@ -74,6 +75,8 @@ METHODS = {
     "extract": built_in(extract, "Extract", keeps_real=False, direct=True, mends=True),
     "learned": built_in(learned, "Learned", direct=True, spectral=True, mends=True),
     "auto": built_in(auto, "Auto"),
+    # Its targets may be a user's functions, so it makes none of the promises of ours.
+    "multi-target-cv": Method(multi_target_cv, title="Multi-target CV"),
     "s2cm-oracle": built_in(s2cm_oracle, "S²CM oracle", direct=True),
     "ste-oracle": built_in(ste_oracle, "STE oracle"),
 }
@@ -87,7 +90,7 @@ BLENDS = {
 SPARE = built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True)
 """What `auto` runs for `extract` if it has only a covariance."""
 
-ALL = [name for name, method in METHODS.items() if not method.oracle]
+ALL = [name for name, method in METHODS.items() if method.native and not method.oracle]
 """What `methods="all"` means: every method that works from the data alone."""
 
 

@@ -1,6 +1,7 @@
 """`js.multi_target_cv`, against refitting in NumPy and on clutter ridges."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
@@ -104,3 +105,19 @@ def test_gradients_match_finite_differences():
 def test_a_wrong_target_is_explained(target, words):
     with pytest.raises(ValueError, match=words):
         js.multi_target_cv(*ref.problem(ref.TALL)[:2], [target])
+
+
+def test_by_name_in_a_fit_with_a_dead_channel_and_in_a_sweep():
+    y, s, (matrix, _) = scene(ref.TALL, 0)
+    targets, live = [matrix, lambda y: jnp.diag(abs(y).mean(0))], np.arange(N) != 2
+    with pytest.warns(UserWarning, match="dead channel 2"):
+        fit = js.fit(y * live, s, "multi-target-cv", targets=targets)
+    expected = js.multi_target_cv(y[:, live], s[live], [matrix[live][:, live], targets[1]])
+    assert fit.weights[2] == 0 and ref.gap(fit.weights[live], np.asarray(expected.weights)) < 1e-5
+    assert_allclose(fit.shares, expected.shares, atol=1e-4)
+
+    line = {"sensors": N, "interferers_deg": (30.0, 50.0)}
+    truth = np.asarray(js.scenarios.ula(jax.random.key(0), 2, **line).covariance)
+    methods = ["s2cm-cv", {"name": "multi-target-cv", "targets": [matrix, truth]}]
+    loss = js.sweep("ula", 4, methods, parameters=line, trials=40, progress=False).summary().loss_db
+    assert loss.size == 2 and loss.values.ravel()[1] > loss.values.ravel()[0] + 0.3

@@ -39,6 +39,7 @@ class Fields(NamedTuple):
     curve: Curve | None
     trust: Any = None
     steering: Any = None
+    shares: Any = None
     share: Any = None
     subspaces: Any = None
 
@@ -62,7 +63,7 @@ class _Given:
             one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
         )
         fields = fields._replace(share=getattr(one, "share", jnp.zeros_like(one.rho)))
-        fields = fields._replace(subspaces=getattr(one, "subspaces", None))
+        fields = fields._replace(shares=one.shares, subspaces=getattr(one, "subspaces", None))
         if trial.manifold is not None:
             fields = fields._replace(trust=one.rho * jnp.nan if one.trust is None else one.trust)
         if trial.sector is not None:

@@ -99,13 +99,14 @@ def _expanded(given: Any, snapshots: int, find: Finder, example: Trial) -> list[
 def _swept(key: str, value: Any, method: Method) -> list[Any]:
     """The values to sweep, or none if this is one value.
 
-    A matrix is one value. So is a flat list, for an option whose default is a tuple or an array.
+    A matrix is one value. So is a list of numbers or matrices, if the option defaults to a list.
     """
     if not is_list(value) or getattr(value, "ndim", 1) > 1 or hasattr(value, "_fields"):
         return []
     default = method.keywords[key].default if key in method.keywords else None
     if is_list(default) or (method.native and key in _VECTOR_OPTIONS):
-        return list(value) if len(value) and is_list(value[0]) else []
+        nested = len(value) and is_list(value[0]) and getattr(value[0], "ndim", 1) == 1
+        return list(value) if nested else []
     values = listed(f"methods.{key}", value)
     mixed = {type(one) for one in values} == {int, float}  # As in [0, 0.5, 1].
     return list(map(float, values)) if mixed else values
