@@ -135,6 +135,7 @@ def test_no_factorisation_or_square_matrix_is_made_for_each_look(method):
     assert operands and not any("11x" in shape for shape in operands) and "11x5x5x" not in text
 
 
+@pytest.mark.core
 def test_looks_go_in_turn_if_they_factorise_or_memory_is_short(monkeypatch):
     def wide(snapshots, steering):
         return steering + jnp.sort(jnp.outer(jnp.arange(2e4), steering.real), axis=None)[9] / 1e5

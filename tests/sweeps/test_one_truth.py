@@ -59,6 +59,7 @@ def test_each_trial_is_scored_against_its_own_truth(scenario, parameters, shared
     assert {bool(re.search("lapack_.(potrf|syevd|heevd)", text)) for text in texts} == {not shared}
 
 
+@pytest.mark.core
 def test_a_large_scene_has_the_losses_of_a_small_one(monkeypatch):
     settings = {"trials": 3, "parameters": {"pulses": 2, "dopplers": [0.1, 0.3]}, "progress": False}
     ahead = js.sweep("stap", 4, delay_and_sum, metrics="snr_loss", **settings).data

@@ -18,7 +18,7 @@ from jaxshrink.sweeps.running.planning import check_room
 from jaxshrink.sweeps.trials import Outcome
 
 # An error from few trials is too small if a few bad ones carry the mean. With half as many, two
-# errors cover the truth in 70% of runs of a method that fails one trial in fifty, and not in 90%.
+# errors cover the truth in 82% of runs of a method that fails one trial in fifty, and not in 92%.
 _FEWEST = 128
 _FAR = 1.6  # So many times the goal takes over twice the trials, so the counts between are skipped.
 
