@@ -46,10 +46,10 @@ def _sharing_memory(function: Callable[..., Any], useful: int, fits: int) -> Cal
     @wrapped.def_vmap
     @promoting()
     def rule(size: int, batched: list[bool], *arrays: Any) -> tuple[Any, Any]:
+        axes = tuple(0 if has_axis else None for has_axis in batched)
+
         def in_lanes(width: int, *arrays: Any) -> Any:
-            return jax.vmap(partial(function, width), tuple(0 if x else None for x in batched))(
-                *arrays
-            )
+            return jax.vmap(partial(function, width), axes)(*arrays)
 
         result = _sharing_memory(in_lanes, useful, fits // size)(*arrays)
         return result, jax.tree.map(lambda _: True, result)

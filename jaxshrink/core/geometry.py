@@ -72,9 +72,8 @@ def _plane_waves(xp: Any, places: Any, *rest: Any) -> Any:
     level = xp.cos(elevation)
     towards = xp.stack([xp.sin(azimuth) * level, xp.cos(azimuth) * level, xp.sin(elevation)], -1)
     product = mm if xp is jnp else np.matmul
-    return xp.exp(
-        2j * np.pi * product(towards[..., : places.shape[1]] / length[..., None], places.T)
-    )
+    cycles = product(towards[..., : places.shape[1]] / length[..., None], places.T)
+    return xp.exp(2j * np.pi * cycles)
 
 
 def check_persymmetric(steering: np.ndarray, target: np.ndarray | None) -> None:

@@ -23,14 +23,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxshrink.core import linalg
 from jaxshrink.core.linalg import (
     abs2,
     adjoint,
-    epsilon,
     gram,
-    is_single,
     mm,
-    peak,
     rescale,
     scaled,
     whitener,
@@ -52,7 +50,7 @@ CAPON_LOADING, CAPON_EXPONENT = 0.01, 1.5
 
 def unit_atoms(manifold: Array) -> Array:
     """The rows aᴴ at unit length. A row of zeros stays so, and takes no part in a fit."""
-    rows = rescale(manifold.conj(), peak(manifold, axis=1))
+    rows = rescale(manifold.conj(), linalg.peak(manifold, axis=1))
     power = abs2(rows).sum(1, keepdims=True)
     return rescale(rows, jnp.sqrt(jnp.where(power > 0, power, 1)))
 
@@ -138,7 +136,7 @@ def start_from_capon(observed: Observed, atoms: Array, noise: float) -> Manifold
 
 def _start(observed: Observed, atoms: Array, spectrum: Array, noise: float) -> ManifoldFit:
     """Powers in proportion to the `spectrum` (G,), which add up to tr S."""
-    spectrum += epsilon(spectrum) ** 2
+    spectrum += linalg.epsilon(spectrum) ** 2
     powers, one = spectrum * (observed.sensors / spectrum.sum()), jnp.ones((), spectrum.dtype)
     identity = jnp.eye(atoms.shape[1], dtype=jnp.result_type(observed.rows, atoms))
     return ManifoldFit(powers, noise * one, None, FIRST_GAIN_VARIANCE * one, identity)
@@ -159,7 +157,7 @@ def refine(
     """
     # Floors that keep R invertible and log p finite, when the data have no noise. Their exponents
     # put σ² at 2·10⁻¹⁰ of the mean power in single precision and 2·10⁻¹² in double, and p below.
-    least_noise = epsilon(fit.noise) ** (1.4 if is_single(fit.noise) else 0.75)
+    least_noise = linalg.epsilon(fit.noise) ** (1.4 if linalg.is_single(fit.noise) else 0.75)
     least_power = least_noise**1.5
     sample, penalty = gram(observed.rows), SPARSITY / jnp.sqrt(observed.length)
 
@@ -215,7 +213,7 @@ def _beam_powers(atoms: Array, rows: Array) -> Array:
 def _damped(matrix: Array, more: Array | float = 0.0) -> Array:
     """With enough on the diagonal that round-off of 20 ulps cannot leave it indefinite."""
     diagonal = jnp.diagonal(matrix).real
-    return matrix + jnp.diag(diagonal * (20 * epsilon(diagonal)) + more)
+    return matrix + jnp.diag(diagonal * (20 * linalg.epsilon(diagonal)) + more)
 
 
 def _step_in_gains(

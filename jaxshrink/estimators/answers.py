@@ -1,11 +1,13 @@
-"""A user's covariance as an `Estimate`, whether a method or a model gave it."""
+"""A bare covariance or bare weights as an `Estimate`, whether a method or a model gave them."""
 
 from typing import Any
 
 import jax.numpy as jnp
 
 from jaxshrink.core.beamforming import mvdr_weights
-from jaxshrink.core.linalg import hermitian, peak
+from jaxshrink.core.linalg import epsilon, hermitian, peak
+from jaxshrink.core.mvdr import covariance_for_weights
+from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.types import Estimate, direct_estimate
 
 _MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
@@ -21,5 +23,14 @@ def from_covariance(covariance: Any, steering: Any) -> Estimate:
     lopsided = abs(given - covariance).max() > _MOST_ASYMMETRY * peak(given)
     covariance = jnp.where(lopsided, jnp.nan, covariance)
     weights = mvdr_weights(covariance, steering)
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, covariance, unknown)
+    return direct_estimate(weights, covariance, jnp.full((), jnp.nan, weights.real.dtype))
+
+
+def from_weights(weights: Any, data: Snapshots, steering: Any, rho: Any = jnp.nan) -> Estimate:
+    """Weights with wᴴs = 1 as an `Estimate`, with the covariance nearest to S that yields them."""
+    sample = data.covariance()
+    # A slight loading keeps the covariance positive definite where L < N.
+    loading = epsilon(sample) ** 0.5 * jnp.trace(sample).real / data.sensors
+    loaded = sample + loading * jnp.eye(len(sample), dtype=bool)
+    covariance = covariance_for_weights(loaded, weights, steering)
+    return direct_estimate(weights, covariance, jnp.full_like(loading, rho))

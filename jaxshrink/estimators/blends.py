@@ -16,6 +16,7 @@ and `manifold_cv` takes them from there.
 """
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,15 +31,15 @@ from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.folds import Block, equal_folds, folds
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
-from jaxshrink.core.spectrum import Spectrum
 from jaxshrink.core.types import Curve, Estimate, finite_status
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
-from jaxshrink.estimators.diagnosis import is_correlated
+from jaxshrink.estimators.diagnosis import diagnose
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.trust import cross_validate
 from jaxshrink.estimators.tails import Levelled
 from jaxshrink.tuning.costs import cross_validation
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
+from jaxshrink.tuning.minimum import select
 from jaxshrink.tuning.search import Range, best_loading
 
 QUARTERS, HALVES = 4, 2
@@ -79,9 +80,10 @@ def blend_loadings(
     given, look, matrix = admit(snapshots, None, steering, target=target)
     data, _ = folds(given, None if block == RUNS else block, persymmetric)
     beam = Beam.of(data, look, matrix)
-    tuned, costs = _tune(beam, given, block, persymmetric, S2CM_EXPONENT, correlated=True)
-    estimate = _s2cm_estimate(beam, tuned, costs if record else None)
-    return _with_weights(estimate, estimate.weights, estimate.covariance, beam)
+    tuned, costs = _tuner(given, block, persymmetric, correlated=True)(beam, S2CM_EXPONENT)
+    plain = _s2cm_estimate(beam, tuned, costs if record else None)
+    covariance = covariance_for_weights(plain.covariance, plain.weights, look)
+    return dataclasses.replace(plain, covariance=_at_level_of(plain.covariance, covariance, data))
 
 
 def blend_models(
@@ -107,38 +109,28 @@ def blend_models(
     data, cuts = folds(given, None if block == RUNS else block, persymmetric)
     beam = Beam.of(data, look, matrix)
     levelled = Levelled.of(beam, cuts, Limits(tol, max_steps), record)
-    rescaled, (*_, steps, residual, ended) = (
-        levelled.solution.factorisation,
-        levelled.solution.ended,
-    )
+    rescaled = levelled.solution.factorisation
+    *_, steps, residual, ended = levelled.solution.ended
 
     # Tune the loading of each model. As one loop, that is compiled once.
-    correlated = is_correlated(given, matrix)
-
-    def tune(model: tuple[Spectrum, Array]) -> tuple[_Tuned, Array]:
-        spectrum, exponent = model
-        return _tune(beam.with_spectrum(spectrum), given, block, persymmetric, exponent, correlated)
-
+    tune = _tuner(given, block, persymmetric, diagnose(given, matrix).correlated)
     spectra = jax.tree.map(lambda *fields: jnp.stack(fields), beam.spectrum, rescaled.spectrum)
-    both = lax.map(tune, (spectra, jnp.array([S2CM_EXPONENT, STE_EXPONENT], residual.dtype)))
+    models = spectra, jnp.array([S2CM_EXPONENT, STE_EXPONENT], residual.dtype)
+    both = lax.map(lambda model: tune(beam.with_spectrum(model[0]), model[1]), models)
     (s2cm, costs), (ste, _) = (jax.tree.map(lambda field, i=i: field[i], both) for i in (0, 1))
     plain = _s2cm_estimate(beam, s2cm, costs if record else None)
     ste_weights, ste_log_odds = beam.unwhitened(ste.weights), ste.log_loading + rescaled.unit
     ste_covariance = _at_level_of(plain.covariance, rescaled.covariance(ste_log_odds), data)
 
     log_odds = jnp.where(jnp.isfinite(ste_weights).all(), levelled.log_odds, -jnp.inf)
-    weights, covariance = average_two(
-        (plain.weights, plain.covariance), (ste_weights, ste_covariance), log_odds
-    )
+    weights = average_two(plain.weights, ste_weights, log_odds)
+    near = average_two(plain.covariance, ste_covariance, log_odds)
+    covariance = _at_level_of(plain.covariance, covariance_for_weights(near, weights, look), data)
 
     share = sigmoid(log_odds)
-    rho, curve = jax.tree.map(
-        lambda *two: jnp.where(share > 0.5, *two),
-        (sigmoid(ste_log_odds), levelled.solution.curve),
-        (plain.rho, plain.curve),
-    )
+    rho = jnp.where(share > 0.5, sigmoid(ste_log_odds), plain.rho)
+    curve = select(share > 0.5, levelled.solution.curve, plain.curve)
     status = finite_status(weights, jnp.where(share > 0, ended, plain.status))
-    covariance = _with_weights(plain, weights, covariance, beam).covariance
     return Blend(weights, covariance, rho, steps, residual, status, curve, share=share)
 
 
@@ -157,7 +149,7 @@ def blend_geometry(
     """
     given, look, responses, _ = admit_geometry(snapshots, None, steering, manifold, None)
     data, cuts = folds(given, None, persymmetric)
-    levelled = Levelled.of(Beam.of(data, look), cuts, Limits(tol, max_steps))
+    levelled = Levelled.of(Beam.of(data, look), cuts, Limits(tol, max_steps), record=False)
     share = sigmoid(levelled.log_odds)
     textures = jnp.nan_to_num(levelled.textures[:: 1 + persymmetric], nan=1)
     rows = rescale(given.rows, textures[:, None] ** (share / 2))
@@ -166,15 +158,8 @@ def blend_geometry(
     return Blend(**vars(dataclasses.replace(estimate, covariance=covariance)), share=share)
 
 
-def _tune(
-    beam: Beam,
-    given: Snapshots,
-    block: Block,
-    persymmetric: bool,
-    exponent: Array | float,
-    correlated: Array | bool,
-) -> tuple[_Tuned, Array]:
-    """One model's weights, and its held-out power on the grid.
+def _tuner(given: Snapshots, block: Block, persymmetric: bool, correlated: Any) -> Callable:
+    """From a model's beam and `exponent` to its `_Tuned` weights, and its power on the grid.
 
     With a `block` of the user's, this is plain cross-validation on those blocks.
 
@@ -182,25 +167,28 @@ def _tune(
     by leave-one-out, which has odds of (c₁/c₂)^`exponent`. Their costs c₁ and c₂ are those on the
     runs if the snapshots are `correlated`, and otherwise those by leave-one-out.
     """
-    if block != RUNS:
-        _, cuts = folds(given, block, persymmetric)
-        least = best_loading(cross_validation(cuts), beam)
+
+    def on_blocks(beam: Beam, _: Any) -> tuple[_Tuned, Array]:
+        least = best_loading(cross_validation(folds(given, block, persymmetric)[1]), beam)
         return _Tuned(beam.weights(jnp.exp(least.point)), least.point), least.costs
 
-    eigen = Eigen.of(beam)
-    grid = eigen.grid
-    loadings, runs = jnp.exp(grid), equal_folds(given, (QUARTERS, HALVES), persymmetric)
-    powers = eigen.run_powers(runs, loadings)
-    in_runs = (log_cost(powers[:QUARTERS].sum(0)) + log_cost(powers[QUARTERS:].sum(0))) / 2
-    one_out = log_cost(eigen.row_powers(loadings).sum(1))
+    def on_runs(beam: Beam, exponent: Any) -> tuple[_Tuned, Array]:
+        eigen = Eigen.of(beam)
+        grid = eigen.grid
+        loadings, runs = jnp.exp(grid), equal_folds(given, (QUARTERS, HALVES), persymmetric)
+        powers = eigen.run_powers(runs, loadings)
+        in_runs = (log_cost(powers[:QUARTERS].sum(0)) + log_cost(powers[QUARTERS:].sum(0))) / 2
+        one_out = log_cost(eigen.row_powers(loadings).sum(1))
 
-    log_c = jnp.where(correlated, in_runs, one_out)
-    candidates = _Tuned(jax.vmap(eigen.beamformer)(loadings), grid), log_c
-    by_runs, log_c1 = average(candidates, -SHARPNESS * in_runs)
-    by_leave_one_out, log_c2 = average(candidates, -SHARPNESS * one_out)
-    # This leave-one-out would train on a snapshot's mirror image, so then it gets no share.
-    log_odds = jnp.where(persymmetric, -jnp.inf, -exponent * (log_c2 - log_c1))
-    return average_two(by_runs, by_leave_one_out, log_odds), jnp.exp(in_runs)
+        log_c = jnp.where(correlated, in_runs, one_out)
+        candidates = _Tuned(jax.vmap(eigen.beamformer)(loadings), grid), log_c
+        by_runs, log_c1 = average(candidates, -SHARPNESS * in_runs)
+        by_leave_one_out, log_c2 = average(candidates, -SHARPNESS * one_out)
+        # This leave-one-out would train on a snapshot's mirror image, so then it gets no share.
+        log_odds = jnp.where(persymmetric, -jnp.inf, -exponent * (log_c2 - log_c1))
+        return average_two(by_runs, by_leave_one_out, log_odds), jnp.exp(in_runs)
+
+    return on_runs if block == RUNS else on_blocks
 
 
 def _s2cm_estimate(beam: Beam, tuned: _Tuned, costs: Array | None) -> Estimate:
@@ -210,13 +198,6 @@ def _s2cm_estimate(beam: Beam, tuned: _Tuned, costs: Array | None) -> Estimate:
     curve = None if costs is None else lax.stop_gradient(Curve(rho, beam.in_data_units(costs)))
     estimate = beam.estimate(tuned.log_loading + unit, curve=curve)
     return dataclasses.replace(estimate, weights=weights, status=finite_status(weights))
-
-
-def _with_weights(plain: Estimate, weights: Array, near: Array, beam: Beam) -> Estimate:
-    """`plain` with these `weights`, and the covariance `near` changed to give them."""
-    covariance = covariance_for_weights(near, weights, beam.steering)
-    covariance = _at_level_of(plain.covariance, covariance, beam.data)
-    return dataclasses.replace(plain, weights=weights, covariance=covariance)
 
 
 def _at_level_of(model: Array, covariance: Array, data: Snapshots) -> Array:

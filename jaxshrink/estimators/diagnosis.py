@@ -22,7 +22,6 @@ from jax.typing import ArrayLike
 from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
-from jaxshrink.core.spectrum import Spectrum
 from jaxshrink.tuning.search import loading_for_freedom
 
 FEWEST_SNAPSHOTS = 8  # Below this neither statistic is near its law, so neither test runs.
@@ -57,43 +56,22 @@ class Diagnosis(NamedTuple):
     kept: Array
 
 
-class _Hat(NamedTuple):
-    """H = `basis`·`basis`ᴴ, the `row_weights`, their sum L, and the `rank` of the snapshots."""
-
-    basis: Array
-    weights: Array
-    length: Array
-    rank: Array
-
-    @classmethod
-    def of(cls, data: Snapshots, spectrum: Spectrum) -> "_Hat":
-        weights = row_weights(data)
-        # With weights, a mode that only light snapshots reach counts for less than one.
-        half = spectrum.counts.sum() / 2
-        log_loading = loading_for_freedom(spectrum.values, half, spectrum.rank - half)
-        return cls(spectrum.basis(jnp.exp(log_loading)), weights, weights.sum(), spectrum.rank)
-
-
 @jax.jit
 def diagnose(snapshots: Data, target: ArrayLike | None = None) -> Diagnosis:
     """Test snapshots (L, N) for serial correlation and heavy tails."""
     data, _, matrix = lax.stop_gradient(admit(snapshots, None, target=target))
     directions = Factorisation.of_directions(data, matrix)
-    hat = _Hat.of(data, directions.spectrum)
-    correlated, score = _serial_correlation(hat, data)
-    heavy, texture = _heavy_tails(hat, data, directions)
-    deficient = hat.rank < jnp.minimum(jnp.round(hat.length), data.sensors)
-    familiar = (data.sensors <= LEARNED_SENSORS) & (hat.length <= LEARNED_RATIO * data.sensors)
+    spectrum, count = directions.spectrum, row_weights(data).sum()
+    # With weights, a mode that only light snapshots reach counts for less than one.
+    half = spectrum.counts.sum() / 2
+    log_loading = loading_for_freedom(spectrum.values, half, spectrum.rank - half)
+    basis = spectrum.basis(jnp.exp(log_loading))  # H = basis·basisᴴ.
+    correlated, score = _serial_correlation(basis, count, data)
+    heavy, texture = _heavy_tails(basis, count, data, directions)
+    deficient = spectrum.rank < jnp.minimum(jnp.round(count), data.sensors)
+    familiar = (data.sensors <= LEARNED_SENSORS) & (count <= LEARNED_RATIO * data.sensors)
     kept = jnp.round(jnp.asarray(data.length)).astype(jnp.int32)
     return Diagnosis(correlated, heavy, deficient, score, texture, familiar, kept)
-
-
-def is_correlated(data: Snapshots, target: Array | None = None) -> Array:
-    """`diagnose`'s first finding alone."""
-    data, target = lax.stop_gradient((data, target))
-    return _serial_correlation(
-        _Hat.of(data, Factorisation.of_directions(data, target).spectrum), data
-    )[0]
 
 
 def row_weights(data: Snapshots) -> Array:
@@ -106,9 +84,8 @@ def mean_likeness(basis: Array, count: Array) -> Array:
     return (abs2(gram(basis)).sum() - (abs2(basis).sum(1) ** 2).sum()) / (count * (count - 1))
 
 
-def _serial_correlation(hat: _Hat, data: Snapshots) -> tuple[Array, Array]:
+def _serial_correlation(basis: Array, count: Array, data: Snapshots) -> tuple[Array, Array]:
     """Whether z passes its threshold, and z."""
-    basis, count = hat.basis, hat.length
     following = basis.at[data.kept.following()].get(mode="fill", fill_value=0)
     neighbours = abs2((following * basis.conj()).sum())
     squared = jnp.nan_to_num(neighbours / ((count - 1) * mean_likeness(basis, count)), posinf=0)
@@ -116,9 +93,10 @@ def _serial_correlation(hat: _Hat, data: Snapshots) -> tuple[Array, Array]:
     return (jnp.round(count) >= FEWEST_SNAPSHOTS) & (squared > threshold), jnp.sqrt(squared)
 
 
-def _heavy_tails(hat: _Hat, data: Snapshots, directions: Factorisation) -> tuple[Array, Array]:
+def _heavy_tails(basis: Array, count: Array, data: Snapshots, directions: Factorisation) -> tuple:
     """Whether the texture passes its threshold, and the texture."""
-    (basis, weights, count, _), live = hat, hat.weights > 0
+    weights = row_weights(data)
+    live = weights > 0
     leverage, size = abs2(basis).sum(1), peak(data.rows, axis=1)
     per_snapshot = jnp.where(live, leverage / weights, 1)
     power = abs2(directions.whiten(rescale(data.rows.conj(), size))).sum(1)

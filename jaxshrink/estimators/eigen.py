@@ -113,16 +113,14 @@ class Eigen(NamedTuple):
         level = below * count / (across * along)
         freedom = across * along / (1 if jnp.iscomplexobj(self.vectors) else 2)
         # Wilson and Hilferty's lower quantile of a Gamma variable with a mean of 1.
-        least = (
-            jnp.maximum(1 - 1 / (9 * freedom) - _NOISE_STANDARD_ERRORS / (3 * freedom**0.5), 0) ** 3
-        )
+        root = 1 - 1 / (9 * freedom) - _NOISE_STANDARD_ERRORS / (3 * freedom**0.5)
+        least = jnp.maximum(root, 0) ** 3
         edge = level * ((across + 1) ** 0.5 + (along + 1) ** 0.5) ** 2 / count
         stands_out = jnp.append(values * least[:-1] > edge[:-1], True)
         most = jnp.minimum(sensors, count)
         possible = sources < (jnp.round(most) if self.weighted else most)
-        return jnp.maximum(
-            level[jnp.argmax(stands_out & possible)], epsilon(level) ** NOISE_FLOOR_EXPONENT
-        )
+        found = level[jnp.argmax(stands_out & possible)]
+        return jnp.maximum(found, epsilon(level) ** NOISE_FLOOR_EXPONENT)
 
     def at(self, loading: Array) -> LoadedSpectrum:
         """S + `loading`·I, for a steering vector of unit length."""

@@ -87,6 +87,6 @@ def spare(snapshots: Data, steering: ArrayLike) -> Estimate:
 def _without_geometry(data: Snapshots, look: Array) -> Estimate:
     eigen = Eigen.of(Beam.of(data, look))
     spared, loaded = no_harm(eigen, spare_signal(eigen, eigen.noise_level()))
-    followed = follow_waveform(eigen, spared, eigen.scaled(spared.loaded.factors))
-    weights = jnp.where(followed.found, followed.weights, eigen.scaled(loaded.factors))
+    followed, has_law = follow_waveform(eigen, spared, eigen.scaled(spared.loaded.factors))
+    weights = jnp.where(has_law, followed, eigen.scaled(loaded.factors))
     return with_weights(eigen.estimate(1 / loaded.inverse), distortionless(weights, look), look)

@@ -19,16 +19,15 @@ class Coordinates(NamedTuple):
 
     Attributes:
         basis: (N, n).
-        rows: (L, n) each snapshot's yᴴ·`basis`, not scaled by its weight.
+        rows: (L, n) each snapshot's yᴴ·`basis`, not scaled by its weight. The columns' mean powers
+            are the eigenvalues.
         shares: (L,) each snapshot's share of S, with a sum of 1. Padding and zeros have none.
-        values: (n,) the eigenvalues, which are the columns' mean powers.
         look: (n,) the steering vector, at unit length.
     """
 
     basis: Array
     rows: Array
     shares: Array
-    values: Array
     look: Array
 
     @classmethod
@@ -44,7 +43,7 @@ class Coordinates(NamedTuple):
         shares /= shares.sum()
         rows = rescale(rows, jnp.sqrt(mm(shares, abs2(rows).sum(1)) / data.sensors))
         look = rescale(look, jnp.sqrt(abs2(look).sum()))
-        return cls(basis, mm(rows, basis), shares, eigen.values, look)
+        return cls(basis, mm(rows, basis), shares, look)
 
 
 def dominant_modes(eigen: Eigen, noise: Array) -> Array:

@@ -58,9 +58,7 @@ class Levelled(NamedTuple):
     log_odds: Array
 
     @classmethod
-    def of(
-        cls, beam: Beam, cuts: tuple[Runs, ...], limits: Limits, record: bool = False
-    ) -> "Levelled":
+    def of(cls, beam: Beam, cuts: tuple[Runs, ...], limits: Limits, record: bool) -> "Levelled":
         data, tyler = beam.data, Tyler.of(beam.data, beam.factorisation.target)
         solution = retune(Tuner(cross_validation(cuts), tyler, beam.steering), limits, record)
         spectrum, unit = solution.factorisation.spectrum, solution.factorisation.unit
@@ -72,9 +70,8 @@ class Levelled(NamedTuple):
         gain = _log_evidence(beam.with_spectrum(spectrum)) - _log_evidence(beam)
         gain = (gain - mm(weights, logs)) / (1 if jnp.iscomplexobj(spectrum.rows) else 2)
         for_levelling = PRIOR_LOG_ODDS + gain
-        bursts = _chance_of_bursts(
-            data, spectrum.basis(jnp.exp(solution.log_odds - unit)), logs, weights
-        )
+        basis = spectrum.basis(jnp.exp(solution.log_odds - unit))
+        bursts = _chance_of_bursts(data, basis, logs, weights)
         # The logit of σ(for_levelling)·(1 − bursts).
         log_share = log_sigmoid(for_levelling) + jnp.log1p(-bursts)
         log_odds = log_share - jnp.log(sigmoid(-for_levelling) + sigmoid(for_levelling) * bursts)

@@ -36,18 +36,11 @@ from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
 from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import promoting
-from jaxshrink.core.rows.snapshots import check_shapes, promote
+from jaxshrink.core.rows.snapshots import Snapshots, check_shapes, promote
 from jaxshrink.core.smooth import eigenpairs
-from jaxshrink.core.spectrum import decompose
 from jaxshrink.estimators.averaging import average
-from jaxshrink.estimators.signal.sighting import (
-    KEPT,
-    KEPT_MISS,
-    MAIN_LOBE_MISS,
-    NULLED,
-    is_budget,
-    sight,
-)
+from jaxshrink.estimators.signal import sighting
+from jaxshrink.estimators.signal.sighting import KEPT, KEPT_MISS, MAIN_LOBE_MISS, NULLED, sight
 from jaxshrink.plumbing.arguments import typed
 from jaxshrink.plumbing.notices import warn
 
@@ -333,18 +326,14 @@ def _advance(
     places = jnp.arange(len(blocks))
     # (W, N) the latest block so far in which each channel was muted, or −1 for none of these.
     last_muted = lax.cummax(jnp.where(live, -1, places[:, None]))
-    portfolio = is_budget(blocks, steering)
+    portfolio = sighting.is_budget(blocks, steering)
 
-    def after_block(
-        place: Array, live: Array, last_muted: Array, heard: Array
-    ) -> tuple[Array, ...]:
+    def after_block(place: Array, live: Array, last_muted: Array, heard: Array) -> tuple:
         """The factors, candidates and miss after one block. Muting wipes a channel's past."""
         so_far = usable & (places <= place)[:, None]
         unmuted = so_far[..., None] & (places[:, None] > last_muted[None, :])[:, None, :]
-        rows, look = (
-            jnp.where(unmuted, blocks, 0).reshape(usable.size, -1),
-            jnp.where(live, steering, 0),
-        )
+        rows = jnp.where(unmuted, blocks, 0).reshape(usable.size, -1)
+        look = jnp.where(live, steering, 0)
         learn = partial(_learn, rows=rows, usable=so_far.ravel(), steering=look)
         past = jnp.where((last_muted < 0)[None, None, :], state.factors, 0)
         factors, beams = jax.vmap(learn)(past, memories)
@@ -450,9 +439,7 @@ def _learn(
     stacked, sensors = _faded(factor, memory, rows, usable), len(steering)
     # Until something has been heard, white noise stands in, which gives delay-and-sum.
     heard = jnp.where(stacked.any(), stacked, jnp.eye(len(stacked), sensors, dtype=bool))
-    heard = rescale(heard, peak(heard))
-    heard = rescale(heard, jnp.sqrt(abs2(heard).sum() / sensors))  # A mean eigenvalue of 1.
-    beam = Beam.of_spectrum(decompose(heard), rescale(steering, peak(steering)))
+    beam = Beam.of(Snapshots(heard.conj()), steering)
     # For A = UΣVᴴ, the N rows UᴴA have the same Gram matrix as A, and the same derivative of it.
     return mm(adjoint(beam.spectrum.left), stacked), beam
 

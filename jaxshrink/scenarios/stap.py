@@ -10,14 +10,8 @@ from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import adjoint, eigh, gram, mm, scaled
 from jaxshrink.core.space_time import Pulses, response
 from jaxshrink.core.trial import LazyManifold, Trial
-from jaxshrink.scenarios.draws import (
-    Padded,
-    as_one_program,
-    complex_normal,
-    gamma_texture,
-    sizes,
-    subkeys,
-)
+from jaxshrink.scenarios import draws
+from jaxshrink.scenarios.draws import Padded, as_one_program, complex_normal, gamma_texture
 from jaxshrink.scenarios.errors import any_given, miscalibrated
 from jaxshrink.scenarios.responses import main_lobe
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
@@ -98,7 +92,7 @@ def stap(
     if looks.size and snr_db is not None:
         raise ValueError("snr_db adds a single target; give target_doppler, not dopplers")
     doppler = looks if looks.size else target_doppler
-    field, texture, array, sending, under_test, jamming = subkeys(key, jnp.arange(6))
+    field, texture, array, sending, under_test, jamming = draws.subkeys(key, jnp.arange(6))
     shifts = None if position_error is None else position_error / spacing  # In element spacings.
     line = jnp.arange(elements, dtype=float)
     gains, places = miscalibrated(array, line, gain_error, phase_error_deg, shifts)
@@ -122,7 +116,7 @@ def stap(
         actual *= jnp.broadcast_to(jnp.tile(gains, count), actual.shape)
     sigma = jnp.sqrt(patches * 10 ** (-cnr_db / 10))
 
-    rows, kept = sizes(snapshots)
+    rows, kept = draws.sizes(snapshots)
     speckle = complex_normal(field, (rows, len(root)))
     noise = complex_normal(field, (rows, root.shape[1]), kept * len(root))
     amplitude = jnp.sqrt(gamma_texture(texture, rows, texture_shape))

@@ -4,30 +4,17 @@ Its arrays are lines, sparse lines, rings and random planes. No corner, cross, s
 or space-time array is in it. Errors range from none to a manifold that is wholly wrong.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.random import Generator
 
+from jaxshrink.core.trial import Trial
 from jaxshrink.training.scenes import LOOKS, log_uniform, normal, one_of
-
-
-class ArrayScene(NamedTuple):
-    """`snapshots`, `manifold`, a `factor` of R, and (`LOOKS`, N) nominal and true looks."""
-
-    snapshots: np.ndarray
-    manifold: np.ndarray
-    factor: np.ndarray
-    steering: np.ndarray
-    signal: np.ndarray
 
 
 def _layout(rng: Generator, sensors: int) -> tuple[np.ndarray, str]:
     """Places as complex numbers in wavelengths, and where the sources can be."""
-    index, shape = (
-        np.arange(sensors),
-        one_of(rng, ["line"] * 2 + ["sparse", "ring"] + ["plane"] * 3),
-    )
+    index = np.arange(sensors)
+    shape = one_of(rng, ["line"] * 2 + ["sparse", "ring"] + ["plane"] * 3)
     spacing = one_of(rng, [0.5, rng.uniform(0.2, 0.6)])
     if shape == "ring":
         return spacing * sensors / (2 * np.pi) * np.exp(2j * np.pi * index / sensors), "horizon"
@@ -62,28 +49,24 @@ def _sources(rng: Generator, field: str, sensors: int) -> tuple[np.ndarray, np.n
     first, second = rng.uniform(-1, 1, (2, count))
     if kind != "points":
         count = 3 * sensors if kind == "clutter" else count
-        along = np.linspace(-1, 1, count) * (
-            rng.uniform(0.5, 1) if field == "sky" else 0.4 * rng.random()
-        )
+        reach = rng.uniform(0.5, 1) if field == "sky" else 0.4 * rng.random()
+        along = np.linspace(-1, 1, count) * reach
         first = np.clip(along + rng.uniform(-0.6, 0.6) * (field != "sky"), -1, 1)
-        second, level = (
-            along * rng.uniform(-1, 1),
-            level - 10 * np.log10(count) * (kind == "clutter"),
-        )
+        second = along * rng.uniform(-1, 1)
+        level -= 10 * np.log10(count) * (kind == "clutter")
     levels = level + one_of(rng, [0, 3, 8]) * rng.standard_normal(count)
     return _cosines(field, first, second), 10 ** (np.minimum(levels, 55) / 20)
 
 
-def draw_array_scene(rng: Generator, snapshots: int, sensors: int, most: int) -> ArrayScene:
-    """A scene whose manifold has at most `most` rows."""
+def draw_array_scene(rng: Generator, snapshots: int, sensors: int, most: int) -> Trial:
+    """A trial in NumPy with (`LOOKS`, N) nominal and true looks, and at most `most` responses."""
     places, field = _layout(rng, sensors)
     flaw = one_of(rng, ["none"] * 8 + ["gains"] * 13 + ["places"] * 2 + ["coupling", "wrong"])
     size, errors = log_uniform(rng, 0.004, 0.3), normal(rng, (sensors,), False)
     moved, mixing = places, np.eye(sensors, dtype=complex)
     if flaw == "gains":
-        mixing *= 1 + size * one_of(
-            rng, [errors, errors, 2**0.5 * errors.real, 2**0.5 * 1j * errors.real]
-        )
+        kinds = [errors, errors, 2**0.5 * errors.real, 2**0.5 * 1j * errors.real]
+        mixing *= 1 + size * one_of(rng, kinds)
     elif flaw == "places":
         moved = places + size / 4 * errors
     elif flaw == "coupling":
@@ -104,4 +87,5 @@ def draw_array_scene(rng: Generator, snapshots: int, sensors: int, most: int) ->
     looks = _cosines(field, *rng.uniform(-1, 1, (2, LOOKS)))
     signal = waves(looks, moved) @ mixing
     steering = signal if flaw == "wrong" or rng.random() < 0.3 else waves(looks, places)
-    return ArrayScene(data, waves(_grid(rng, field, most), places), factor, steering, signal)
+    manifold = waves(_grid(rng, field, most), places)
+    return Trial(data, steering, None, true_steering=signal, factor=factor, manifold=manifold)

@@ -134,10 +134,9 @@ def _difference(stored: Run, run: Run, same_start: bool) -> str | None:
         return _OTHER_CODE
     if stored.first_move is None or run.first_move is None:
         same = stored.first_move is run.first_move
-    else:  # A longer run may stretch its schedule.
-        same = stored.steps < run.steps or math.isclose(
-            stored.first_move, run.first_move, rel_tol=0.01
-        )
+    else:
+        longer = stored.steps < run.steps  # Such a run may stretch its schedule.
+        same = longer or math.isclose(stored.first_move, run.first_move, rel_tol=0.01)
     return None if same else "another optimizer"
 
 

@@ -82,19 +82,18 @@ def example_of(trial: Trial, sees_snapshots: bool, manifold: bool) -> Example:
     """The example for a model that does or does not see the snapshots, and the manifold."""
     if manifold and trial.manifold is None:
         raise ValueError("the scenario gives no manifold; return js.Trial(..., manifold=...)")
-    data, steering, responses, _ = admit_geometry(
-        trial.snapshots, None, trial.steering, trial.manifold if manifold else None, None
-    )
+    wanted = trial.manifold if manifold else None
+    data, look, responses, _ = admit_geometry(trial.snapshots, None, trial.steering, wanted, None)
     if trial.covariance is not None:
         trial = trial._replace(factor=true_factor(trial))
     if has_truth(trial):
         trial = trial._replace(best_sinr=optimal_sinr(trial))
     if sees_snapshots:
-        return Example(trial, (data, steering, responses), None)
+        return Example(trial, (data, look, responses), None)
     if manifold:
-        offered, _ = propose(Beam.of(data, steering), unit_atoms(responses))
+        offered, _ = propose(Beam.of(data, look), unit_atoms(responses))
         return Example(trial, offered.inputs.astype(jnp.float32), offered.weights)
-    eigen = Eigen.of(Beam.of(data, steering))
+    eigen = Eigen.of(Beam.of(data, look))
     beams = jnp.vstack([eigen.vectors.T * eigen.coordinates[:, None], eigen.rest])
     return Example(trial, in_precision(modes_of(eigen), np.float32), beams)
 
@@ -110,10 +109,8 @@ def from_scenes(points: Sequence[Point], batch: int, model: Model, manifold: boo
 
     def source(rng: np.random.Generator, steps: int) -> Stage:
         seeds = [jax.random.key(rng.integers(2**31)) for _ in alike]
-        keys = [
-            jax.random.split(seed, steps * batch * len(group)).reshape(steps, -1)
-            for seed, group in zip(seeds, alike.values(), strict=True)
-        ]
+        sizes = [steps * batch * len(group) for group in alike.values()]
+        keys = [split.reshape(steps, -1) for split in map(jax.random.split, seeds, sizes)]
 
         def stage(step: int) -> list[Example]:
             trials = [program(k, step) for program, k in zip(programs, keys, strict=True)]

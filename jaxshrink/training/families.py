@@ -143,20 +143,17 @@ def _padded_scene(
     """A trial with K looks, so that its steering vectors are (K, N)."""
     sensors = int(rng.integers(fewest, width + 1))
     count = int(np.clip(round(sensors * scenes.log_uniform(rng, 0.2, 4)), 3, rows))
-    scene = draw_array_scene(rng, count, sensors, directions)
+    scene: Any = draw_array_scene(rng, count, sensors, directions)
 
-    def widened(array: np.ndarray, length: int) -> np.ndarray:
+    def widened(array: np.ndarray, length: int = scenes.LOOKS) -> np.ndarray:
         return np.pad(array, ((0, length - len(array)), (0, width - sensors)))
 
     channels = np.arange(width) < sensors
-    factor: Any = np.linalg.qr(scene.factor, mode="r")
-    steering, signal = (widened(looks, len(looks)) for looks in (scene.steering, scene.signal))
-    return Trial(
-        Snapshots(widened(scene.snapshots, rows), kept=np.int32(count), channels=channels),
-        steering,
-        None,
-        true_steering=signal,
-        factor=widened(factor, width) + np.diag(~channels),
+    return scene._replace(
+        snapshots=Snapshots(widened(scene.snapshots, rows), np.int32(count), channels),
+        steering=widened(scene.steering),
+        true_steering=widened(scene.true_steering),
+        factor=widened(np.linalg.qr(scene.factor, mode="r"), width) + np.diag(~channels),
         manifold=widened(scene.manifold, directions),
     )
 

@@ -52,11 +52,8 @@ class Optimiser(NamedTuple):
         uphill = jax.tree.map(jnp.conj, derivative)  # For complex parameters, JAX's is mirrored.
         # Line searches and the like read these. The backtracking one conjugates `grad` itself.
         backtracks = _holds(state, optax.ScaleByBacktrackingLinesearchState)
-        named = {
-            "value": value,
-            "grad": derivative if backtracks else uphill,
-            "value_fn": objective,
-        }
+        grad = derivative if backtracks else uphill
+        named = {"value": value, "grad": grad, "value_fn": objective}
 
         def moved(parameters: Any, state: Any) -> tuple[Any, Any]:
             updates, state = self.transformation.update(uphill, state, parameters, **named)

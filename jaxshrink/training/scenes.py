@@ -4,7 +4,7 @@ It is NumPy because every scene has its own sizes, which in JAX would each need 
 the paper's array sizes is in it, nor space-time clutter, near fields or correlated sources.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -67,9 +67,8 @@ def _array(rng: Generator, snapshots: int, sensors: int, real: bool) -> Scene:
     sources, looks = sector if rng.random() < 0.7 else spread, rng.uniform(-1, 1, LOOKS)
     looks[0] = rng.uniform(sources.min(), sources.max())  # One look is in among the sources.
     angles = span * np.append(sources, looks)
-    phases = (
-        2 * np.pi * (np.outer(np.sin(angles), places.real) + np.outer(np.cos(angles), places.imag))
-    )
+    cycles = np.outer(np.sin(angles), places.real) + np.outer(np.cos(angles), places.imag)
+    phases = 2 * np.pi * cycles
     if real:
         waves = 2**0.5 * np.cos(phases + rng.uniform(0, 2 * np.pi, (len(angles), 1)))
     else:
@@ -118,9 +117,7 @@ def _white(rng: Generator, snapshots: int, sensors: int, real: bool) -> Scene:
 
 
 _SHARES = {_array: 15, _spiked: 4, _decaying: 4, _toeplitz: 1, _white: 1}
-_FAMILIES: list[Callable[[Generator, int, int, bool], Scene]] = [
-    family for family, share in _SHARES.items() for _ in range(share)
-]
+_FAMILIES = [family for family, share in _SHARES.items() for _ in range(share)]
 _SIZES = [sensors for sensors in SENSORS for _ in range(1200 // (sensors + 24))]
 
 

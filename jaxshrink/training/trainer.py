@@ -17,13 +17,8 @@ from jax import Array
 from jaxshrink.core.arrays.guest import jit_now
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.trial import Trial
-from jaxshrink.estimators.learned.model import (
-    Model,
-    check_fits,
-    untrained,
-    with_floats,
-    with_only_floats,
-)
+from jaxshrink.estimators.learned import model as models
+from jaxshrink.estimators.learned.model import Model
 from jaxshrink.plumbing.arguments import listed, typed, whole
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.plumbing.progress import progress_bar
@@ -120,8 +115,8 @@ def train(
         raise ValueError(f"learning_rate must be positive, not {learning_rate}")
     if loss is not None and not callable(loss):
         raise ValueError(f"loss must be a function (weights, trial) -> scalar, not {loss!r}")
-    model = untrained(jax.random.key(seed), manifold) if model is None else model
-    check_fits(model, manifold)
+    model = models.untrained(jax.random.key(seed), manifold) if model is None else model
+    models.check_fits(model, manifold)
     given, model = model, _trainable(model)
     source = _source(scenario, snapshots, parameters, batch, model, manifold)
     optimiser = Optimiser.of(optimizer, learning_rate, steps)
@@ -148,7 +143,7 @@ def train(
         return float(update(progress.model, progress.optimiser_state, validation(0))[2])
 
     def whole_model(model: Model) -> Model:
-        return Model(with_floats(given.parameters, model.parameters), given.apply)
+        return Model(models.with_floats(given.parameters, model.parameters), given.apply)
 
     state = Progress(model, optimiser.start(model.parameters), [validate(model, 0)])
     run = Run(steps, float(learning_rate), seed)
@@ -237,7 +232,7 @@ def _source(
 
 def _trainable(model: Model) -> Model:
     """The model with only its real and complex leaves, in single precision."""
-    if not jax.tree.leaves(model := with_only_floats(model)):
+    if not jax.tree.leaves(model := models.with_only_floats(model)):
         raise ValueError(
             "the model has no real or complex parameter to train. Integers stay as they are, so "
             "write 0.0 for 0"

@@ -11,10 +11,10 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, epsilon, is_single, mm, rescale
-from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.folds import equal_parts, folds
 from jaxshrink.core.rows.snapshots import Data, admit
-from jaxshrink.core.types import Estimate, direct_estimate, finite_status
+from jaxshrink.core.types import Estimate, finite_status
+from jaxshrink.estimators.answers import from_weights
 
 _FOLDS = 10  # The customary number in cross-validation.
 _MOST_STEPS = 128  # A round figure that bounds the work on large arrays.
@@ -55,16 +55,10 @@ def krylov(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = Non
 
     weights, steps = beam.unwhitened(paths[-1, best]), best.astype(jnp.int32) + 1
     weights = jnp.where(data.length > 1, weights, jnp.nan)
-    sample = data.covariance()
-    light = epsilon(costs) ** 0.5 * jnp.trace(sample).real / data.sensors
-    covariance = covariance_for_weights(
-        sample + light * jnp.eye(len(look), dtype=light.dtype), weights, look
-    )
-    estimate = direct_estimate(weights, covariance, 1 / steps.astype(costs.dtype))
+    estimate = from_weights(weights, data, look, 1 / steps.astype(costs.dtype))
     # Silent or NaN data leave the descent at its start, and only the covariance shows it.
-    return dataclasses.replace(
-        estimate, steps=steps, status=finite_status(covariance, estimate.status)
-    )
+    status = finite_status(estimate.covariance, estimate.status)
+    return dataclasses.replace(estimate, steps=steps, status=status)
 
 
 def _descend(

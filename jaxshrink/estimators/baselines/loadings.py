@@ -25,11 +25,10 @@ from jaxshrink.tuning.search import Range
 _ALMOST_NO_LOADING = 1e-6
 
 
-def _cost(log_loading: Array, args: tuple[LoadedSpectrum, Array, Array]) -> Array:
-    """The posterior of the loading to the power −1/L, which is positive, as the search expects."""
-    spectrum, count, caution = args
-    loaded = spectrum._replace(loading=jnp.exp(log_loading))
-    return jnp.exp(loaded.neg_log_evidence(count) + caution / count * jnp.log(loaded.squared_norm))
+def _cost(log_loading: Array, args: tuple[LoadedSpectrum, Array]) -> Array:
+    """The evidence for the loading to the power −1/L, which is positive, as the search expects."""
+    spectrum, count = args
+    return jnp.exp(spectrum._replace(loading=jnp.exp(log_loading)).neg_log_evidence(count))
 
 
 def _stationary(log_loading: Array, args: Any) -> Array:
@@ -59,10 +58,9 @@ def gull_mackay(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None 
     return eigen.beam.estimate(evidence_log_loading(eigen))
 
 
-def evidence_log_loading(eigen: Eigen, caution: float = 0.0) -> Array:
-    """The log of Gull and MacKay's loading, with a prior of the white noise gain to this power."""
-    real = eigen.values.dtype
-    args = eigen.at(jnp.ones((), real)), eigen.snapshots, jnp.asarray(caution, real)
+def evidence_log_loading(eigen: Eigen) -> Array:
+    """The log of Gull and MacKay's loading."""
+    args = eigen.at(jnp.ones((), eigen.values.dtype)), eigen.snapshots
     frozen, points = lax.stop_gradient((args, grid := eigen.grid))
     costs_on = jax.vmap(lambda x: _cost(x, frozen))
     best = minimise(costs_on, points, pick=partial(nearest_dip, points, points[0]))

@@ -40,7 +40,7 @@ def mldr(snapshots: Data, steering: ArrayLike, *, mask: ArrayLike | None = None)
     eigen = Eigen.of(Beam.of(*admit(snapshots, mask, steering)))
     modes = Coordinates.of(eigen)
     # Whitened by S + αI, the steps are well conditioned in single precision too.
-    scales = lax.rsqrt(modes.values + LOADING)
+    scales = lax.rsqrt(eigen.values + LOADING)
     rows, look = scaled(modes.rows, scales[None, :]), scaled(modes.look, scales)
     loading, floor = LOADING * scales**2, FLOOR / abs2(look).sum()
 

@@ -65,11 +65,9 @@ def _dominant(eigen: Eigen, rank: ArrayLike | None = None) -> Array:
 
 def _flattened(eigen: Eigen, dominant: Array) -> Estimate:
     rest = jnp.where(dominant, 0, eigen.counts)
-    mean = jnp.maximum(
-        (rest * eigen.values).sum() / jnp.where(rest.any(), rest.sum(), 1),
-        epsilon(rest) ** NOISE_FLOOR_EXPONENT,
-    )
-    return eigen.estimate(jnp.where(dominant, eigen.values, mean))
+    mean = (rest * eigen.values).sum() / jnp.where(rest.any(), rest.sum(), 1)
+    level = jnp.maximum(mean, epsilon(rest) ** NOISE_FLOOR_EXPONENT)
+    return eigen.estimate(jnp.where(dominant, eigen.values, level))
 
 
 @pure

@@ -34,7 +34,7 @@ State = TypeVar("State")
 # Set by hand: half the usual grid, since each point costs a fixed point, and then a few parabolas.
 _POINTS, _REFINEMENTS = 16, 5
 # For comparing candidates, each started from the last. The winner is solved in full afterwards.
-_PATH_TOLERANCE, _PATH_STEPS = 1e-3, 30
+_PATH_TOLERANCE, _PATH_LIMITS = 1e-3, Limits(max_steps=30)
 
 
 class PathPoint(NamedTuple):
@@ -65,17 +65,11 @@ def best_on_path(
             basis, root = hat(x)
             now = Leverages(abs2(basis).sum(1), kept)
             error = residual(now.papers_update(used := now.values.sum()), kept)
-            return Step(
-                now.equalising_move(basis, now.lone_moves()),
-                error,
-                error <= _PATH_TOLERANCE,
-                (used, root),
-            )
+            move = now.equalising_move(basis, now.lone_moves())
+            return Step(move, error, error <= _PATH_TOLERANCE, (used, root))
 
         blank = jnp.zeros_like(log_loading), jnp.zeros((len(values),) * 2, rows.dtype)
-        x, (used, root), *_ = iterate(
-            evaluate, last[1], blank, Limits(max_steps=_PATH_STEPS), importance(kept)
-        )
+        x, (used, root), *_ = iterate(evaluate, last[1], blank, _PATH_LIMITS, importance(kept))
         root *= jnp.sqrt(loading / (values + loading))[:, None]  # Now root·rootᴴ is a times R⁻¹.
         direction = mm(right, mm(root, mm(adjoint(root), coordinates))) + rest
         weights = rescale(direction, mm(look.conj(), direction).real)
@@ -84,9 +78,8 @@ def best_on_path(
         return lax.stop_gradient(value), (jnp.log(unused / used), jnp.nan_to_num(x))
 
     grid = Range(MARGIN).of(spectrum, _POINTS)
-    _, (log_odds, _) = _minimise_along(
-        visit, grid, (grid[0], jnp.zeros(len(rows), grid.dtype)), _REFINEMENTS
-    )
+    start = grid[0], jnp.zeros(len(rows), grid.dtype)
+    _, (log_odds, _) = _minimise_along(visit, grid, start, _REFINEMENTS)
     if kept.soft:  # A candidate within its tolerance may lie just past the bound.
         log_odds = jnp.maximum(log_odds, lowest_log_odds(spectrum, sensors, MARGIN / 2))
     return solve(Tyler(base), log_odds, Limits()).estimate(steering)
@@ -201,15 +194,13 @@ def ste_loocv(
     """
     data, look, matrix, prior = admit(snapshots, mask, steering, target=target, plug_in=plug_in)
     base = Factorisation.of_directions(folds(data)[0], matrix)
-    given, held_out = lax.stop_gradient(
-        ((data, matrix, look), plugged_in(base, prior).spectrum.rows)
-    )
-    (data, matrix, fixed), order = given, data.kept.order()
+    held_out = lax.stop_gradient(plugged_in(base, prior).spectrum.rows)
+    data, matrix, fixed = lax.stop_gradient((data, matrix, look))
+    order = data.kept.order()
 
     def without(index: Array) -> Factorisation:
-        return Factorisation.of_directions(
-            data._replace(rows=data.rows.at[index].set(0)).heard(), matrix
-        )
+        others = data._replace(rows=data.rows.at[index].set(0)).heard()
+        return Factorisation.of_directions(others, matrix)
 
     def fold(log_odds: Array, index: Array) -> Array:
         others = solve(Tyler(without(index)), log_odds, Limits()).factorisation
@@ -223,9 +214,8 @@ def ste_loocv(
     points = grid_log_odds(grid, look)
     if points is None:
         spectrum = without(data.kept.mask.argmax()).spectrum
-        used, _ = jax.vmap(freedom, (None, 0))(
-            spectrum.values, jnp.exp(Range(MARGIN).of(spectrum, _POINTS))
-        )
+        loadings = jnp.exp(Range(MARGIN).of(spectrum, _POINTS))
+        used, _ = jax.vmap(freedom, (None, 0))(spectrum.values, loadings)
         points = -logit(used / data.sensors)
     log_odds, _ = _minimise_along(cost, points, None, _REFINEMENTS if grid is None else 0)
     return solve(Tyler(base), log_odds, Limits()).estimate(look)

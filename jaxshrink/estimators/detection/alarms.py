@@ -19,20 +19,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxshrink.core import linalg
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.linalg import (
     abs2,
     adjoint,
-    epsilon,
-    hermitian,
     mm,
     peak,
     rescale,
     scaled,
-    solve_positive,
-    whitener,
 )
 from jaxshrink.core.precision import promoting
 from jaxshrink.core.rows.snapshots import check_shapes, promote
@@ -133,17 +130,17 @@ def cell_covariance(trial: Trial) -> Array:
 def whiten(covariance: Array, steering: Array) -> tuple[Array, Array]:
     """W and e. They are NaN unless Σ is positive definite beyond its round-off."""
     size = peak(covariance)
-    matrix = hermitian(rescale(covariance, size))
-    root = whitener(matrix)
+    matrix = linalg.hermitian(rescale(covariance, size))
+    root = linalg.whitener(matrix)
     condition = (jnp.diagonal(matrix).real * abs2(root).sum(1)).sum()
-    root = scaled(root, jnp.where(condition * epsilon(matrix) < _SINGULAR, 1, jnp.nan))
+    root = scaled(root, jnp.where(condition * linalg.epsilon(matrix) < _SINGULAR, 1, jnp.nan))
     look = mm(adjoint(root), rescale(steering, peak(steering)))
     return rescale(root, jnp.sqrt(size)), rescale(look, jnp.sqrt(abs2(look).sum()))
 
 
 def whitened(covariance: Array, root: Array) -> Array:
     """WᴴCW."""
-    return hermitian(mm(adjoint(root), mm(covariance, root)))
+    return linalg.hermitian(mm(adjoint(root), mm(covariance, root)))
 
 
 def _real_scalar(name: str, value: Any, like: Array) -> Array:
@@ -156,11 +153,11 @@ def _log_probability(cell: Array, look: Array, k: Array, c: Array) -> Array:
     """The module's formula. It takes only solves, since G's eigenvalues may be tied."""
     frozen = lax.stop_gradient((cell, look, k))
     most = lax.stop_gradient(jnp.log((1 - k) * mm(look.conj(), mm(cell, look)).real))
-    least = most + jnp.log(epsilon(most))
+    least = most + jnp.log(linalg.epsilon(most))
     found = find_root(lambda x: _excess(x, frozen), least, most + 1, most)
     root = jnp.exp(root_of(_excess, None, found, (cell, look, k)))
     matrix = _pencil(cell, k / root)
-    solved = solve_positive(matrix, look)
+    solved = linalg.solve_positive(matrix, look)
     return -c / root - _log_det(matrix) - jnp.log(mm(solved.conj(), mm(cell, solved)).real / root)
 
 
@@ -170,7 +167,7 @@ def _excess(log_root: Array, args: tuple[Array, Array, Array]) -> Array:
     With y = (I + kG/μ)⁻¹e, the root's equation is μ = (1 − k)·eᴴGy/eᴴy, even with k near 1.
     """
     cell, look, k = args
-    solved = solve_positive(_pencil(cell, k * jnp.exp(-log_root)), look)
+    solved = linalg.solve_positive(_pencil(cell, k * jnp.exp(-log_root)), look)
     mean = mm(look.conj(), mm(cell, solved)).real / mm(look.conj(), solved).real
     return log_root - jnp.log((1 - k) * mean)
 
@@ -182,11 +179,11 @@ def _pencil(cell: Array, ratio: Array) -> Array:
 @jax.custom_jvp
 def _log_det(matrix: Array) -> Array:
     """A `whitener` is triangular, but its derivative is not."""
-    return -2 * jnp.log(jnp.diagonal(whitener(matrix)).real).sum()
+    return -2 * jnp.log(jnp.diagonal(linalg.whitener(matrix)).real).sum()
 
 
 @_log_det.defjvp
 @promoting()
 def _log_det_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    root = whitener(*primals)
+    root = linalg.whitener(*primals)
     return _log_det(*primals), (root.conj() * mm(tangents[0], root)).real.sum()

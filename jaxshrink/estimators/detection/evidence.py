@@ -7,7 +7,6 @@ give each α an evidence. Here R = AᴴA + αI, and ‖s‖ = 1.
 Values come from the spectrum, and derivatives from `core/smooth.py`.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -43,6 +42,7 @@ class LoadingGrid(NamedTuple):
         thrift: () the prior's power k.
         log_reach: (K,) the log of the prior's second factor.
         floor: () the least residual, below which noise may have been lost to round-off.
+        sensors: () N.
     """
 
     loadings: Array
@@ -50,22 +50,22 @@ class LoadingGrid(NamedTuple):
     thrift: Array
     log_reach: Array
     floor: Array
+    sensors: Array
 
     @classmethod
     def of(cls, spectrum: Spectrum, sensors: Array) -> "LoadingGrid":
         values = eigenpairs(spectrum)[0]
         noisy = spectrum.rank >= jnp.minimum(spectrum.kept.count, sensors)
-        low = Range(jnp.where(noisy, _LOWEST, _LOWEST_WITHOUT_NOISE)).points(
-            values, spectrum.counts, 1
-        )
+        margin = jnp.where(noisy, _LOWEST, _LOWEST_WITHOUT_NOISE)
+        low = Range(margin).points(values, spectrum.counts, 1)
         high = jnp.log(_HIGHEST * values.sum())
         loadings = jnp.exp(low + (high - low) * jnp.linspace(0, 1, LOADINGS, dtype=values.dtype))
         determinants = jax.vmap(lambda alpha: LoadedSpectrum(values, alpha).log_determinant)
         typical = jnp.exp(jnp.log(jnp.where(values > 0, values, 1)).sum() / spectrum.rank)
         log_reach = -jnp.log1p(loadings / (_REACH * typical))
         thrift = _THRIFT * jnp.minimum(1, count_of(spectrum) / sensors)
-        round_off = epsilon(values) ** (2 if is_single(values) else 1) * values.sum()
-        return cls(loadings, determinants(loadings), thrift, log_reach, _ROUND_OFF * round_off)
+        floor = _ROUND_OFF * (epsilon(values) ** (2 if is_single(values) else 1) * values.sum())
+        return cls(loadings, determinants(loadings), thrift, log_reach, floor, sensors)
 
 
 class Posterior(NamedTuple):
@@ -102,11 +102,6 @@ def mean_over_rows(spectrum: Spectrum, values: Array) -> Array:
     return jnp.where(spectrum.kept.is_data, values, 0).sum() / count_of(spectrum)
 
 
-def at_loading(formula: Callable[[Forms], Array], beam: Beam, loading: Array) -> Array:
-    """A `formula` of R⁻¹ at one loading, differentiably."""
-    return beam.value(lambda beam, loading: formula(beam.forms(loading)), loading)
-
-
 def blocked_slack(forms: Forms) -> Array:
     """(L,) 1 − diag(H), for the hat matrix H of the blocked channels alone."""
     return forms.slack + abs2(forms.outputs) / forms.gain
@@ -120,10 +115,8 @@ def _sums(beam: Beam, loadings: Array) -> Array:
         if beam.spectrum.rows is None:
             residual = _modes(beam, loading).residual
         else:
-            residual = (
-                forms.power / forms.gain / forms.gain
-                + loading * abs2(forms.weights - beam.look).sum()
-            )
+            penalty = loading * abs2(forms.weights - beam.look).sum()
+            residual = forms.power / forms.gain / forms.gain + penalty
         inflation = mean_over_rows(beam.spectrum, 1 / blocked_slack(forms))
         return jnp.stack([forms.gain, residual, forms.spare + forms.power / forms.gain, inflation])
 

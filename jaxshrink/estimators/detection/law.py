@@ -20,11 +20,6 @@ def mixture(log_odds: Array, log_scales: Array, freedom: Array) -> Array:
     return jnp.stack([log_softmax(log_odds), log_scales, jnp.broadcast_to(freedom, log_odds.shape)])
 
 
-def rescaled(law: Array, log_factor: Array) -> Array:
-    """The law of the power times a factor."""
-    return jnp.stack([law[0], law[1] + log_factor, law[2]])
-
-
 def log_tail(law: Array, log_power: Array) -> Array:
     """() log P(power > t) at log t = `log_power`. It falls from 0, and does not underflow."""
     log_shares, log_scales, freedom = law

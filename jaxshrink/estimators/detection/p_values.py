@@ -18,7 +18,7 @@ from jaxshrink.core.linalg import abs2, peak, rescale
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, promote
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.estimators.detection.evidence import LoadingGrid, Posterior, count_of
-from jaxshrink.estimators.detection.law import log_tail, mixture, rescaled
+from jaxshrink.estimators.detection.law import log_tail, mixture
 from jaxshrink.estimators.detection.texture import Gauge, calibrate, even_out, measuring_loadings
 
 
@@ -108,12 +108,9 @@ class TrainingSet(NamedTuple):
             log_scales = jnp.log(posterior.residuals * posterior.inflations) + self.log_units
             law = mixture(posterior.log_odds, log_scales, count_of(self.spectrum))
         else:
-            sensors = self.channels.sum(dtype=length.dtype)
-            gauge, law = calibrate(
-                beam, self.grid, posterior, self.log_units, self.measuring, sensors
-            )
+            gauge, law = calibrate(beam, self.grid, posterior, self.log_units, self.measuring)
         weights = jnp.where(self.channels, rescale(posterior.weights, length), 0)
-        law = rescaled(law, -2 * jnp.log(length))
+        law = law.at[1].add(-2 * jnp.log(length))  # Its scales, for the steering vector as given.
         usable &= jnp.isfinite(law).all()
         weights, law = (jnp.where(usable, part, jnp.nan) for part in (weights, law))
         return Detector(weights, law, self.channels, gauge)

@@ -11,6 +11,7 @@ It follows the whitened power of all of z, its texture, if the noise has one too
 that of z's strong modes if clutter is left. The training rows' held-out outputs weigh θ.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -26,14 +27,8 @@ from jaxshrink.core.linalg import abs2, epsilon, gram, mm, peak, rescale
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.spectrum import Forms, Spectrum, decompose
 from jaxshrink.estimators.averaging import average
-from jaxshrink.estimators.detection.evidence import (
-    LoadingGrid,
-    Posterior,
-    at_loading,
-    blocked_slack,
-    count_of,
-    mean_over_rows,
-)
+from jaxshrink.estimators.detection import evidence
+from jaxshrink.estimators.detection.evidence import LoadingGrid, Posterior, count_of, mean_over_rows
 from jaxshrink.estimators.detection.law import mixture
 from jaxshrink.tuning.held_out import held_out_power
 from jaxshrink.tuning.search import Range
@@ -95,10 +90,8 @@ def _weak_powers(spectrum: Spectrum) -> Array:
     def powers(beam: Beam, loading: Array) -> Array:
         (rows, left, values, *_), slack = beam.spectrum, beam.forms(loading).slack
         if rows is None:
-            return (
-                mm(abs2(left), values / (values + loading) * (loading / (values + loading)))
-                / slack**2
-            )
+            hat, penalty = values / (values + loading), loading / (values + loading)
+            return mm(abs2(left), hat * penalty) / slack**2
         basis = smooth.basis(beam.spectrum, loading, beam.spectrum.dual)  # I − H gives the same.
         return (basis.conj() * (basis - mm(basis, gram(basis)))).real.sum(1) / slack**2
 
@@ -129,7 +122,7 @@ class Gauge(NamedTuple):
         def log_whitened_power(loading: Array, beam: Array) -> Array:
             blocked = row - self.ridge.look * (beam.conj() * row).sum()
             ridge = self.ridge._replace(look=blocked)
-            power = at_loading(lambda forms: forms.gain, ridge, loading)
+            power = _at_loading(lambda forms: forms.gain, ridge, loading)
             return jnp.log(jnp.where(power == 0, jnp.finfo(power.dtype).tiny, power))
 
         powers = jax.vmap(log_whitened_power)(self.loadings, self.beams) + 2 * jnp.log(size)
@@ -137,12 +130,7 @@ class Gauge(NamedTuple):
 
 
 def calibrate(
-    ridge: Beam,
-    grid: LoadingGrid,
-    posterior: Posterior,
-    log_textures: Array,
-    measuring: Array,
-    sensors: Array,
+    ridge: Beam, grid: LoadingGrid, posterior: Posterior, log_textures: Array, measuring: Array
 ) -> tuple[Gauge, Array]:
     """The gauge for one steering vector, and the law of a cell's output power over its v.
 
@@ -155,8 +143,8 @@ def calibrate(
 
     # Each training row stands in for a cell, held out of the R that judges it.
     loadings = jnp.append(measuring, jnp.exp(average(jnp.log(grid.loadings), posterior.log_odds)))
-    beams = jax.vmap(partial(at_loading, lambda forms: forms.weights, ridge))(loadings)
-    whitened, powers = jax.vmap(partial(at_loading, _held_out, ridge), out_axes=1)(loadings)
+    beams = jax.vmap(partial(_at_loading, lambda forms: forms.weights, ridge))(loadings)
+    whitened, powers = jax.vmap(partial(_at_loading, _held_out, ridge), out_axes=1)(loadings)
     leak, outputs = whitened[-1], powers[-1] + grid.floor / count
     log_steady = jnp.log(count) - logsumexp(-log_textures, where=spectrum.kept.is_data)
     steady = jnp.exp(jnp.where(spectrum.kept.is_data, log_steady - log_textures, 0))
@@ -178,7 +166,7 @@ def calibrate(
 
     # The regression took every row's variance for 1 + leak.
     correction = mean(outputs / variances) / mean(outputs / (1 + leak))
-    error = _log_variance(mean(mm(theta[1:], parts[1:]) / variances), doubt, count, sensors)
+    error = _log_variance(mean(mm(theta[1:], parts[1:]) / variances), doubt, count, grid.sensors)
     freedom = 1 / (1 / count + error)
     log_scales = jnp.log(posterior.residuals * correction * freedom / count / (1 + error))
     law = mixture(posterior.log_odds, log_scales - _EXCESS / (count + 1), freedom)
@@ -187,9 +175,14 @@ def calibrate(
     return Gauge(ridge, loadings, beams, log_terms), law
 
 
+def _at_loading(formula: Callable[[Forms], Array], beam: Beam, loading: Array) -> Array:
+    """A `formula` of R⁻¹ at one loading, differentiably."""
+    return beam.value(lambda beam, loading: formula(beam.forms(loading)), loading)
+
+
 def _held_out(forms: Forms) -> Array:
     """(2, L) each row's zᴴR⁻¹z and output power, for the R of the other rows."""
-    whitened = jnp.maximum(1 / blocked_slack(forms) - 1, 0)
+    whitened = jnp.maximum(1 / evidence.blocked_slack(forms) - 1, 0)
     return jnp.stack([whitened, held_out_power(forms.outputs, forms.gain, forms.slack)])
 
 

@@ -81,9 +81,8 @@ def propose(beam: Beam, atoms: Array) -> tuple[Candidates, Target]:
     whitened = Factorisation.whitened(beam.data, target.matrix(-0.5))
     plain, white = Eigen.of(beam), Eigen.of(whitened.steered(beam.steering))
     gull_mackay, real = jnp.exp(evidence_log_loading(plain)), plain.values.dtype
-    towards_identity = jnp.append(
-        gull_mackay * TIMES_GULL_MACKAY.astype(real), plain.noise_level() * TIMES_NOISE.astype(real)
-    )
+    by_noise = plain.noise_level() * TIMES_NOISE.astype(real)
+    towards_identity = jnp.append(gull_mackay * TIMES_GULL_MACKAY.astype(real), by_noise)
     paths = _path(plain, towards_identity), _path(white, jnp.asarray(TOWARDS_FIT, real))
     path = jax.tree.map(lambda *parts: jnp.concatenate(parts), *paths)
 

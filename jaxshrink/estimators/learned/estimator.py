@@ -10,13 +10,12 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.linalg import epsilon
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import covariance_for_weights, distortionless
+from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
-from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.answers import from_covariance
+from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.answers import from_covariance, from_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.candidates import combine, propose
 from jaxshrink.estimators.learned.features import Modes, describe
@@ -151,9 +150,4 @@ def from_snapshots(
             f"the model must return an Estimate or weights of shape {steering.shape}, or a "
             f"covariance of shape {steering.shape * 2}, not {shape}"
         )
-    weights, sample = distortionless(answer, steering), data.covariance()
-    # A slight loading keeps the covariance positive definite where L < N.
-    loading = epsilon(sample) ** 0.5 * jnp.trace(sample).real / data.sensors
-    loaded = sample + loading * jnp.eye(len(sample), dtype=bool)
-    covariance = covariance_for_weights(loaded, weights, steering)
-    return direct_estimate(weights, covariance, jnp.full_like(loading, jnp.nan))
+    return from_weights(distortionless(answer, steering), data, steering)

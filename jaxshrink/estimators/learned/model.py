@@ -69,9 +69,8 @@ class Model:
     def _arguments(self) -> dict[str, bool]:
         """The named arguments of `apply`, and whether each must be given."""
         if not callable(self.apply):
-            raise ValueError(
-                f"{_FORMS}, not {type(self.apply).__name__}; its parameters come first"
-            )
+            kind = type(self.apply).__name__
+            raise ValueError(f"{_FORMS}, not {kind}; its parameters come first")
         return {
             name: argument.default is argument.empty
             for name, argument in inspect.signature(self.apply).parameters.items()

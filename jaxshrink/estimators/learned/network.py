@@ -42,9 +42,8 @@ def _over_the_set(parameters: dict[str, Any], inputs: Array, counts: Array) -> A
     """Outputs (n, ...) for members with `inputs` (n, F), each of which counts so many times."""
 
     def dense(layer: dict[str, Array], inputs: Array) -> Array:
-        return mm(inputs, layer["weights"].astype(inputs.dtype)) + jnp.broadcast_to(
-            layer["bias"].astype(inputs.dtype), (*inputs.shape[:-1], len(layer["bias"]))
-        )
+        outputs = mm(inputs, layer["weights"].astype(inputs.dtype))
+        return outputs + jnp.broadcast_to(layer["bias"].astype(inputs.dtype), outputs.shape)
 
     state = dense(parameters["embed"], inputs)
     for block in parameters["blocks"]:

@@ -120,15 +120,14 @@ def keep_signal(data: Snapshots, steering: Array, atoms: Array, sector: Array) -
     look, mean = jax.tree.map(partial(jnp.where, astray), given, found)
     modes = problem.eigen.looking(look)
     spared = spare_signal(modes, problem.noise)
-    followed = follow_waveform(modes, spared, mean.weights, mean.trust)
-    trust = jnp.where(followed.found, 0, mean.trust)
-    rho = jnp.where(followed.found, spared.rho, mean.rho)
+    followed, has_law = follow_waveform(modes, spared, mean.weights, mean.trust)
+    trust = jnp.where(has_law, 0, mean.trust)
+    rho = jnp.where(has_law, spared.rho, mean.rho)
 
     refined = aligned(look, steering)
-    weights = distortionless(followed.weights, refined)
-    covariance = covariance_for_weights(
-        targets[-1] * beam.factorisation.amplitude**2, weights, refined
-    )
+    weights = distortionless(followed, refined)
+    interference = targets[-1] * beam.factorisation.amplitude**2
+    covariance = covariance_for_weights(interference, weights, refined)
     return direct_estimate(weights, covariance, rho, trust=trust, steering=refined)
 
 
@@ -141,22 +140,15 @@ def _set_up(beam: Beam, atoms: Array, sector: Array) -> tuple[_Setting, _Round]:
     evenly /= evenly.sum()
 
     start = manifold.start_from_capon(observed, atoms, FIRST_NOISE)
-    bound = _most_gain_variance(start, observed, atoms, inside, noise)
+    # Gain errors turn a share of the interference into what a fit without them takes for noise.
+    # Gains that were free would also soak up the coarseness of the manifold's grid, and then leak.
+    fit = manifold.refine(start, observed, atoms, STEPS_WITHOUT_GAINS)
+    outside = fit.powers.sum(where=~inside) / observed.sensors + fit.noise
+    bound = GAIN_HEADROOM * _excess_noise(fit, noise) / outside
+
     silent = Candidate.of(jnp.zeros_like(look), jnp.zeros_like(noise))
     first = _Round(start.with_gains(), atoms, ECHO_SHARE * evenly, look, silent)
     return _Setting(eigen, observed, noise, atoms, inside, evenly, bound), first
-
-
-def _most_gain_variance(
-    start: ManifoldFit, observed: Observed, atoms: Array, inside: Array, noise: Array
-) -> Array:
-    """Gain errors turn a share of the interference into what a fit without them takes for noise.
-
-    Gains that were free would also soak up the coarseness of the manifold's grid, and then leak.
-    """
-    fit = manifold.refine(start, observed, atoms, STEPS_WITHOUT_GAINS)
-    outside = fit.powers.sum(where=~inside) / observed.sensors + fit.noise
-    return GAIN_HEADROOM * _excess_noise(fit, noise) / outside
 
 
 def _excess_noise(fit: ManifoldFit, noise: Array) -> Array:
@@ -166,10 +158,8 @@ def _excess_noise(fit: ManifoldFit, noise: Array) -> Array:
 
 def _round(problem: _Setting, state: _Round) -> tuple[_Round, Array]:
     """Steps 1 to 5. Also returns the interference and noise T."""
-    observed, bound = problem.observed, problem.most_gain_variance
-    fit = manifold.refine(
-        state.fit, observed, state.atoms, STEPS_IN_A_ROUND, state.least_shares, bound
-    )
+    least, most = state.least_shares, problem.most_gain_variance
+    fit = manifold.refine(state.fit, problem.observed, state.atoms, STEPS_IN_A_ROUND, least, most)
     interference, root = _interference(problem, fit, state)
     prior = _signal_prior(problem, fit, state.atoms)
 

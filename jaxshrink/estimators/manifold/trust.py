@@ -32,7 +32,7 @@ from jaxshrink.core.rows.folds import Fold, equal_folds
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.averaging import SHARPNESS, Candidate, average, average_two, log_cost
-from jaxshrink.estimators.diagnosis import is_correlated
+from jaxshrink.estimators.diagnosis import diagnose
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.target import Target, shrunk_estimate
 
@@ -67,7 +67,7 @@ def cross_validate(given: Snapshots, steering: Array, atoms: Array, persymmetric
     """The beamformer of the module's docstring, for `unit_atoms` (G, N)."""
     beam = Beam.of(given.mirrored() if persymmetric else given, steering)
     folds = equal_folds(given, (FOLDS,), persymmetric)
-    runs_only = persymmetric | is_correlated(given)
+    runs_only = persymmetric | diagnose(given).correlated
     count = jnp.asarray(given.length, beam.factorisation.amplitude.dtype)
 
     fitted, target = _towards_fit(beam, atoms, folds, runs_only, count)

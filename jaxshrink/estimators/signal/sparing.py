@@ -65,8 +65,7 @@ class Spared(NamedTuple):
         loaded: S with the loading dᵢ + α − λᵢ in each mode, whose `factors` give the weights.
         loading: () α.
         sources: (n,) which modes are the sources'.
-        mismatch: () the share of s in the noise's modes, over m/N.
-        power: () Pₛ.
+        has_signal: () step 1's answer.
         leak: () the share of the output that is expected to be interference.
         has_floor: () whether m > 1.
     """
@@ -74,18 +73,13 @@ class Spared(NamedTuple):
     loaded: LoadedSpectrum
     loading: Array
     sources: Array
-    mismatch: Array
-    power: Array
+    has_signal: Array
     leak: Array
     has_floor: Array
 
     @property
     def rho(self) -> Array:
         return self.loading / (1 + self.loading)
-
-    @property
-    def has_signal(self) -> Array:
-        return self.mismatch < MOST_MISMATCH
 
 
 def spare_signal(eigen: Eigen, noise: Array) -> Spared:
@@ -94,8 +88,8 @@ def spare_signal(eigen: Eigen, noise: Array) -> Spared:
     sensors, dominant = eigen.counts.sum(), dominant_modes(eigen, noise)
     noise_modes = eigen.counts.sum(where=~dominant)
     error = shares.sum(where=~dominant) / jnp.maximum(noise_modes, 1)  # Of s, in each such mode.
-    has_floor, mismatch = noise_modes > 1.5, error * sensors
-    power = jnp.where(mismatch < MOST_MISMATCH, _signal_power(values - noise, shares, dominant), 0)
+    has_floor, has_signal = noise_modes > 1.5, error * sensors < MOST_MISMATCH
+    power = jnp.where(has_signal, _signal_power(values - noise, shares, dominant), 0)
 
     over_floor = LOADING_OVER_NOISE * noise + power * sensors / (2 * count)
     evident = LOADING_PER_ERROR * count * jnp.maximum(power * error - ERROR_MARGIN * noise, 0)
@@ -108,7 +102,7 @@ def spare_signal(eigen: Eigen, noise: Array) -> Spared:
     by_chance = eigen.counts.sum(where=sources) / count
     through_sources = (values * loaded.factors**2).sum(where=sources)  # Σ λᵢfᵢ²
     by_error = has_floor * error * through_sources / loaded.power
-    return Spared(loaded, loading, sources, mismatch, power, by_chance + by_error, has_floor)
+    return Spared(loaded, loading, sources, has_signal, by_chance + by_error, has_floor)
 
 
 def no_harm(eigen: Eigen, spared: Spared) -> tuple[Spared, LoadedSpectrum]:

@@ -16,8 +16,6 @@ the pauses between pulses, so it can be seen and removed.
 The last two keep it from locking onto an interferer, which may well follow a law better.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -37,24 +35,18 @@ LEAK_MARGIN, MOST_LEAK = 4.0, 0.5
 MOST_POWER = 2.0
 
 
-class Followed(NamedTuple):
-    """The `weights` (N,) at any scale, and whether a law was `found`; if not they are the given."""
-
-    weights: Array
-    found: Array
-
-
 def follow_waveform(
     eigen: Eigen, spared: Spared, weights: Array, trust: Array | float = 0.0
-) -> Followed:
+) -> tuple[Array, Array]:
     """Steps 1 to 3 from `weights` (N,), which pass the steering vector of `eigen`.
 
-    `trust` is the share of them that rests on the geometry.
+    `trust` is the share of them that rests on the geometry. The result is the new weights, at any
+    scale, and whether a law was found. If none was, they are the given ones.
     """
     modes, sources = Coordinates.of(eigen), spared.sources
-    scales = sources * lax.rsqrt(jnp.where(sources, modes.values, 1))
+    scales = sources * lax.rsqrt(jnp.where(sources, eigen.values, 1))
     rows, look = scaled(modes.rows, scales[None, :]), scaled(modes.look, scales)
-    start = unit(scaled(mm(weights, modes.basis.conj()), scales * modes.values))
+    start = unit(scaled(mm(weights, modes.basis.conj()), scales * eigen.values))
 
     fits = fit_symbols(rows, modes.shares, start), fit_bursts(rows, modes.shares, start, sources)
     directions, gains = jax.tree.map(lambda *fields: jnp.concatenate(fields), *fits)
@@ -67,6 +59,4 @@ def follow_waveform(
     passes = MOST_POWER * abs2(mm(directions, look.conj())) > abs2(mm(start, look.conj()))
     kept = spared.has_signal & (evidence > by_chance) & same_source & passes
     best = directions[jnp.argmax(jnp.where(kept, gains, -jnp.inf))]
-    return Followed(
-        jnp.where(kept.any(), mm(modes.basis, scaled(best, scales)), weights), kept.any()
-    )
+    return jnp.where(kept.any(), mm(modes.basis, scaled(best, scales)), weights), kept.any()
