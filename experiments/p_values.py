@@ -22,8 +22,9 @@ from scipy import linalg, optimize, special
 
 import jaxshrink as js
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.estimators.detection.law import log_threshold
+from jaxshrink.estimators.detection.law import log_tail
 from jaxshrink.estimators.detection.p_values import TrainingSet
+from jaxshrink.tuning.minimum import find_root
 
 BATCH, CELLS = 250, 24  # Trials in one call, and textured cells in one trial.
 MOST_TILTED = 16  # Up to this L, the few training sets that give most alarms are drawn more often.
@@ -36,6 +37,17 @@ class Scene(NamedTuple):
     steering: np.ndarray
     on: str = "nothing"
     shape: float = 0.5
+
+
+def log_threshold(law: Array, log_level: Array | float) -> Array:
+    """() the frozen log t at which `log_tail` is `log_level`, which must be negative."""
+    log_shares, log_scales, freedom = law = jax.lax.stop_gradient(law)
+    exponents = -log_level / freedom
+    each = (
+        log_scales + exponents + jax.numpy.log(-jax.numpy.expm1(-exponents))
+    )  # Each part's own threshold.
+    start = each[log_shares.argmax()]
+    return find_root(lambda x: log_level - log_tail(law, x), each.min(), each.max(), start)
 
 
 def waves(sensors: int, frequencies: Any) -> np.ndarray:

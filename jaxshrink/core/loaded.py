@@ -86,10 +86,6 @@ class LoadedSpectrum(NamedTuple):
         """The degrees of freedom of w: tr H, less the part that the constraint wᴴs = 1 takes."""
         return self.freedom - (self.shares * self.factors * self.hat).sum()
 
-    def ae_cost(self, snapshots: Array) -> Array:
-        """`ae_cost` of w for L `snapshots`, with its `constrained_freedom`."""
-        return ae_cost(self.power, 1 - self.constrained_freedom / snapshots)
-
     def neg_log_evidence(self, snapshots: Array, floor: Any = 0.0) -> Array:
         """`neg_log_evidence` of α for L `snapshots`, and for shares that add up to 1.
 

@@ -24,16 +24,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core import linalg
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    gram,
-    mm,
-    rescale,
-    scaled,
-    whitener,
-)
+from jaxshrink.core.linalg import abs2, adjoint, gram, mm, rescale, scaled, whitener
 from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.smooth import eigenpairs
+from jaxshrink.core.spectrum import decompose
 
 # Every stored manifold model was trained on fits with the constants of this group, and a test
 # pins them. The first three were tuned on the paper's line and STAP scenes and on rings.
@@ -237,3 +231,29 @@ def _step_in_gains(
     determined = jnp.where(live, 1 - precision * abs2(root).sum(1), 0).sum()
     variance = (abs2(log_gains).sum() + _LEAST_GAIN_ERROR) / (determined + _LEAST_DETERMINED)
     return fit._replace(log_gains=log_gains, gain_variance=variance)
+
+
+class Target(NamedTuple):
+    """T = σ²I + U·diag(`excess`)·Uᴴ, for the `noise` σ² and orthonormal `vectors` U (N, r)."""
+
+    noise: Array
+    excess: Array
+    vectors: Array
+
+    @classmethod
+    def of(cls, sources: Array, noise: Array, rows: Array) -> "Target":
+        """The fit FᴴF + σ²I, with no more power along any eigenvector than the `rows` have there.
+
+        A source between two rows of the manifold is fitted by both. That gives it a second,
+        spurious eigenvector, whose null would cost white noise gain.
+        """
+        values, vectors = eigenpairs(decompose(sources))
+        seen = abs2(mm(rows, vectors)).sum(0)
+        return cls(noise, jnp.clip(seen - noise, 0, values), vectors)
+
+    def matrix(self, exponent: float = 1) -> Array:
+        """(N, N) T, raised to the `exponent`."""
+        floor, side = self.noise**exponent, len(self.vectors)
+        change = floor * jnp.expm1(exponent * jnp.log1p(self.excess / self.noise))
+        matrix = mm(scaled(self.vectors, change[None, :]), adjoint(self.vectors))
+        return matrix + floor * jnp.eye(side, dtype=floor.dtype)

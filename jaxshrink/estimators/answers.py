@@ -1,14 +1,16 @@
 """A bare covariance or bare weights as an `Estimate`, whether a method or a model gave them."""
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxshrink.core.beamforming import mvdr_weights
 from jaxshrink.core.linalg import epsilon, hermitian, peak
 from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.core.types import Estimate, direct_estimate, finite_status
 
 _MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
 
@@ -34,3 +36,10 @@ def from_weights(weights: Any, data: Snapshots, steering: Any, rho: Any = jnp.na
     loaded = sample + loading * jnp.eye(len(sample), dtype=bool)
     covariance = covariance_for_weights(loaded, weights, steering)
     return direct_estimate(weights, covariance, jnp.full_like(loading, rho))
+
+
+def with_weights(estimate: Estimate, weights: Array, steering: Array) -> Estimate:
+    """`estimate` with these weights, and the covariance nearest to its own that yields them."""
+    covariance = covariance_for_weights(estimate.covariance, weights, steering)
+    status = finite_status(weights)
+    return dataclasses.replace(estimate, weights=weights, covariance=covariance, status=status)

@@ -13,7 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import scaled
+from jaxshrink.core.mvdr import covariance_for_weights
+from jaxshrink.core.types import Estimate, direct_estimate
 
 Tree = TypeVar("Tree")
 
@@ -67,3 +70,15 @@ def average_two(first: Tree, second: Tree, log_odds: Array) -> Tree:
 def log_cost(power: Array) -> Array:
     """ln of a held-out power, which is exactly 0 if the data have no part along the weights."""
     return jnp.log(power + jnp.finfo(power.dtype).tiny)
+
+
+def shrunk_estimate(beam: Beam, target: Array, mean: Candidate) -> Estimate:
+    """The `Estimate` of an average of candidates that shrink to the `target` T (N, N) or to I.
+
+    Its covariance is the same average of theirs, changed as little as gives the averaged weights.
+    """
+    identity = jnp.eye(len(target), dtype=mean.rho.dtype)
+    targets = mean.fitted_rho * target + (mean.rho - mean.fitted_rho) * identity
+    mixed = (1 - mean.rho) * beam.data.covariance() + targets * beam.factorisation.amplitude**2
+    covariance = covariance_for_weights(mixed, mean.weights, beam.steering)
+    return direct_estimate(mean.weights, covariance, mean.rho, trust=mean.trust)

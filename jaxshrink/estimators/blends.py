@@ -35,7 +35,7 @@ from jaxshrink.core.types import Curve, Estimate, finite_status
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
 from jaxshrink.estimators.diagnosis import diagnose
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.manifold.trust import cross_validate
+from jaxshrink.estimators.manifold.estimator import cross_validate
 from jaxshrink.estimators.tails import Levelled
 from jaxshrink.tuning.costs import cross_validation
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits

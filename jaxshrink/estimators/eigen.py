@@ -1,4 +1,4 @@
-"""What the estimators share that keep the sample's eigenvectors and set its eigenvalues anew."""
+"""What the estimators share that work in the eigenbasis of the sample covariance S."""
 
 from functools import partial
 from typing import NamedTuple
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.core.rows.folds import Fold
 from jaxshrink.core.rows.kept import Kept, between_integers
@@ -179,3 +179,42 @@ class Eigen(NamedTuple):
         whole = jnp.append(self.counts[:-1] > 0, self.counts[-1] >= 1)
         least = jnp.where(whole, jnp.append(mixed, null), 1).min()
         return least, jnp.append(inverse, 1 / null)
+
+
+class Coordinates(NamedTuple):
+    """A problem in n coordinates: the eigenvectors of S, and the part of s that lies outside them.
+
+    For coefficients c (n,), the weights are `basis`·c and their outputs are `rows`·c, conjugated.
+
+    Attributes:
+        basis: (N, n).
+        rows: (L, n) each snapshot's yᴴ·`basis`, not scaled by its weight. The columns' mean powers
+            are the eigenvalues.
+        shares: (L,) each snapshot's share of S, with a sum of 1. Padding and zeros have none.
+        look: (n,) the steering vector, at unit length.
+    """
+
+    basis: Array
+    rows: Array
+    shares: Array
+    look: Array
+
+    @classmethod
+    def of(cls, eigen: Eigen) -> "Coordinates":
+        data, real = eigen.beam.data, eigen.values.dtype
+        outside = abs2(eigen.rest).sum()
+        length = jnp.sqrt(jnp.where(outside > 0, outside, 1))
+        basis = jnp.concatenate([eigen.vectors, rescale(eigen.rest, length)[:, None]], axis=1)
+        look = jnp.append(eigen.coordinates, outside / length)
+
+        rows = rescale(data.rows.conj(), peak(data.kept.scale(data.rows)))
+        shares = rows.any(1).astype(real) * data.kept.values
+        shares /= shares.sum()
+        rows = rescale(rows, jnp.sqrt(mm(shares, abs2(rows).sum(1)) / data.sensors))
+        look = rescale(look, jnp.sqrt(abs2(look).sum()))
+        return cls(basis, mm(rows, basis), shares, look)
+
+
+def dominant_modes(eigen: Eigen, noise: Array) -> Array:
+    """(n,) which eigenvalues are past σ²(1 + √(N/L))², the most that `noise` of σ² reaches."""
+    return eigen.values / noise > (1 + (eigen.counts.sum() / eigen.snapshots) ** 0.5) ** 2

@@ -14,9 +14,9 @@ from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
 from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.answers import with_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.manifold.sector import keep_signal
-from jaxshrink.estimators.modes import with_weights
 from jaxshrink.estimators.signal.sparing import no_harm, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 

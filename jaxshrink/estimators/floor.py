@@ -42,12 +42,10 @@ def with_gain_floor(
 
     extra = jnp.where(binds, 1 / (1 + jnp.exp(-point)), 0)
     identity = jnp.eye(sensors, dtype=mean.dtype)
-    return dataclasses.replace(
-        estimate,
-        weights=jnp.where(binds, distortionless(loaded, steering), estimate.weights),
-        covariance=(1 - extra) * estimate.covariance + extra * mean * identity,
-        rho=estimate.rho + extra * (1 - estimate.rho),
-    )
+    weights = jnp.where(binds, distortionless(loaded, steering), estimate.weights)
+    covariance = (1 - extra) * estimate.covariance + extra * mean * identity
+    rho = estimate.rho + extra * (1 - estimate.rho)
+    return dataclasses.replace(estimate, weights=weights, covariance=covariance, rho=rho)
 
 
 def _log_gain(weights: Array, steering: Array) -> Array:

@@ -292,13 +292,10 @@ def _shifted(first: Array, later: Array) -> Array:
 @jit
 def _init(steering: Array) -> TrackerState:
     sensors, grid = len(steering), (len(MEMORIES), len(LOADINGS))
-    return _averaged(
-        factors=jnp.zeros((len(MEMORIES), sensors, sensors), steering.dtype),
-        candidates=jnp.broadcast_to(distortionless(steering, steering), (*grid, sensors)),
-        costs=jnp.zeros(grid, steering.real.dtype),
-        heard=jnp.zeros((), steering.real.dtype),
-        miss=jnp.ones((), steering.real.dtype),
-    )
+    factors = jnp.zeros((len(MEMORIES), sensors, sensors), steering.dtype)
+    candidates = jnp.broadcast_to(distortionless(steering, steering), (*grid, sensors))
+    zero = jnp.zeros((), steering.real.dtype)
+    return _averaged(factors, candidates, jnp.full(grid, zero), heard=zero, miss=zero + 1)
 
 
 @partial(jit, static_argnames="signal")

@@ -4,16 +4,13 @@ from typing import Any
 
 from jaxshrink.core.rows.folds import Block
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
-from jaxshrink.estimators.baselines.cwh import cwh
-from jaxshrink.estimators.baselines.krylov import krylov
+from jaxshrink.estimators.baselines.iterative import krylov, mldr
 from jaxshrink.estimators.baselines.loadings import gull_mackay, robust_capon
-from jaxshrink.estimators.baselines.mldr import mldr
 from jaxshrink.estimators.baselines.oracle import s2cm_oracle, ste_oracle
 from jaxshrink.estimators.baselines.reconstruction import gu_leshem
-from jaxshrink.estimators.baselines.smi import smi
 from jaxshrink.estimators.baselines.space_time import cmt, efa, jdl
-from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, spiked
-from jaxshrink.estimators.baselines.ste_path import ste_loocv, ste_rmt
+from jaxshrink.estimators.baselines.spectral import dmr, eigenspace, qis, smi, spiked
+from jaxshrink.estimators.baselines.tylers import cwh, ste_loocv, ste_rmt
 from jaxshrink.estimators.blends import blend_geometry, blend_loadings, blend_models
 from jaxshrink.estimators.diagnosis import Diagnosis, diagnose
 from jaxshrink.estimators.extract import extract, spare

@@ -12,7 +12,7 @@ from jaxshrink.core.trial import Trial
 from jaxshrink.scenarios import ring, stap, ula
 from jaxshrink.scenarios.draws import sources_in_noise, subkeys
 from jaxshrink.scenarios.errors import normal, uniform
-from jaxshrink.scenarios.ring import ring_angles, ring_positions
+from jaxshrink.scenarios.waves import ring_angles, ring_positions
 
 VERSION = 1
 SENSORS = 20

@@ -2,8 +2,7 @@
 
 from jaxshrink.scenarios.recording import from_recording
 from jaxshrink.scenarios.responses import from_responses
-from jaxshrink.scenarios.ring import ring
 from jaxshrink.scenarios.stap import stap
-from jaxshrink.scenarios.ula import ula
+from jaxshrink.scenarios.waves import ring, ula
 
 __all__ = ["from_recording", "from_responses", "ring", "stap", "ula"]

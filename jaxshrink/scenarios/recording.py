@@ -19,7 +19,7 @@ from jaxshrink.core.rows.snapshots import Snapshots, check_geometry, check_shape
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.scenarios.draws import threefry
-from jaxshrink.scenarios.from_data import FromData
+from jaxshrink.scenarios.table import FromData
 from jaxshrink.tuning.costs import true_loss
 
 # The scoring protocol. These are conventions, and changing one changes every stored result.
@@ -114,15 +114,10 @@ class Recording(FromData):
         first = jnp.asarray(drawn if start is None else start).astype(jnp.int32)
         window = lax.dynamic_slice_in_dim(rows, first, snapshots)
         factor = _held_out(rows, first, snapshots)
-        return Trial(
-            window,
-            steering,
-            gram(factor),
-            factor=factor,
-            manifold=None if self.manifold is None else jnp.asarray(self.manifold),
-            best_sinr=1 / _least_power(window, steering, factor),
-            segment=first // max(_SEGMENT_WINDOWS * snapshots, -(-starts // _MOST_SEGMENTS)),
-        )
+        manifold = None if self.manifold is None else jnp.asarray(self.manifold)
+        trial = Trial(window, steering, gram(factor), factor=factor, manifold=manifold)
+        segment = first // max(_SEGMENT_WINDOWS * snapshots, -(-starts // _MOST_SEGMENTS))
+        return trial._replace(best_sinr=1 / _least_power(window, steering, factor), segment=segment)
 
     def check(self, snapshots: int, **parameters: Any) -> None:
         """Raise unless every window of this length, or the one at `start`, can be scored."""

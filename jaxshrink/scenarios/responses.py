@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike
 from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers
+from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
 from jaxshrink.core.rows.snapshots import check_geometry
 from jaxshrink.core.trial import Trial
 from jaxshrink.scenarios.draws import complex_normal, subkeys
 from jaxshrink.scenarios.errors import uniform
-from jaxshrink.scenarios.from_data import FromData
+from jaxshrink.scenarios.table import FromData
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
 
 _SIDELOBES = 0.1  # Interferers come from where the nominal beam is more than 10 dB down.
@@ -111,11 +112,7 @@ class Responses(FromData):
 
         amplitude = 10 ** (snr_db / 20) / _rms(signal)[0]
         wave = amplitude * shaped(complex_normal(sending, (snapshots, 1)), waveform)
-        return trial._replace(
-            snapshots=data + wave * signal[None, :],
-            sector=None if manifold is None else main_lobe(manifold, steering),
-            signal_power=amplitude**2,
-        )
+        return with_signal(trial, wave, amplitude**2, manifold)
 
 
 def _rms(rows: Array) -> Array:
@@ -123,10 +120,16 @@ def _rms(rows: Array) -> Array:
     return size * jnp.sqrt(abs2(rescale(rows, size)).mean(-1, keepdims=True))
 
 
-def main_lobe(manifold: Array, steering: Array) -> Array:
-    """The rows within the beam's 3 dB width. On too coarse a grid it is the nearest row."""
-    beam = _beam_power(manifold, steering)
-    return beam >= jnp.minimum(_MAIN_LOBE, beam.max())
+def with_signal(trial: Trial, wave: Array, power: Array, manifold: Array | None) -> Trial:
+    """The trial with a `wave` (L, 1) of this `power` along its true steering vector.
+
+    Its sector is the rows within the beam's 3 dB width, or on too coarse a grid the nearest row.
+    """
+    snapshots, sector = trial.snapshots + wave * true_steering(trial)[None, :], None
+    if manifold is not None:
+        beam = _beam_power(manifold, trial.steering)
+        sector = beam >= jnp.minimum(_MAIN_LOBE, beam.max())
+    return trial._replace(snapshots=snapshots, sector=sector, signal_power=power)
 
 
 def _beam_power(rows: Array, steering: Array) -> Array:

@@ -6,14 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import adjoint, eigh, gram, mm, scaled
 from jaxshrink.core.space_time import Pulses, response
 from jaxshrink.core.trial import LazyManifold, Trial
 from jaxshrink.scenarios import draws
 from jaxshrink.scenarios.draws import Padded, as_one_program, complex_normal, gamma_texture
 from jaxshrink.scenarios.errors import any_given, miscalibrated
-from jaxshrink.scenarios.responses import main_lobe
+from jaxshrink.scenarios.responses import with_signal
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
 from jaxshrink.scenarios.waves import amplitudes
 
@@ -137,11 +136,7 @@ def stap(
         return trial
     power = sigma**2 * 10 ** (snr_db / 10)
     wave = jnp.sqrt(power) * shaped(complex_normal(sending, (rows, 1)), waveform)
-    return trial._replace(
-        snapshots=data + wave * true_steering(trial)[None, :],
-        sector=main_lobe(_manifold(count, elements), steering),
-        signal_power=power,
-    )
+    return with_signal(trial, wave, power, _manifold(count, elements))
 
 
 def _manifold(pulses: int, elements: int) -> Array:

@@ -1,4 +1,4 @@
-"""Plane waves in white noise, on any array: what the line and the ring share."""
+"""Plane waves in white noise: the paper's Gaussian scenes on a line, and the same on a ring."""
 
 from collections.abc import Sequence
 from types import SimpleNamespace
@@ -10,14 +10,158 @@ from jax import Array
 
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.linalg import abs2, gram, mm, scaled
-from jaxshrink.core.trial import Trial
+from jaxshrink.core.trial import LazyManifold, Trial
 from jaxshrink.scenarios import draws
-from jaxshrink.scenarios.draws import complex_normal, gamma_texture, subkeys
+from jaxshrink.scenarios.draws import Padded, as_one_program, complex_normal, gamma_texture, subkeys
 from jaxshrink.scenarios.errors import any_given, miscalibrated, normal, uniform
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
 
 _SCATTERED_PATHS = 4
 _LEAST_TEXTURE = 1e-30  # With very heavy tails a draw can underflow, and leave the cell singular.
+
+
+@as_one_program
+def ula(
+    key: Array,
+    snapshots: int | Padded,
+    *,
+    sensors: int = 20,
+    interferers_deg: Sequence[float] = (30.0, 35.0, 40.0, 45.0, 50.0, 55.0, 60.0, 65.0, 70.0),
+    inr_db: float | Sequence[float] = 30.0,
+    noise_power: float = 1.0,
+    look_deg: float | Sequence[float] = 0.0,
+    target_error: float | None = None,
+    texture_shape: float | None = None,
+    smoothing: int | None = None,
+    snr_db: float | None = None,
+    waveform: str = "gaussian",
+    pointing_error_deg: float | None = None,
+    pointing_spread_deg: float | None = None,
+    scattering_deg: float | None = None,
+    sector_deg: float = 5.0,
+    angle_error_deg: float | None = None,
+    gain_error: float | None = None,
+    phase_error_deg: float | None = None,
+    position_error: float | None = None,
+) -> Trial:
+    """Draw L snapshots of interferers in white noise. The defaults are the paper's.
+
+    Args:
+        key: a JAX random key.
+        snapshots: L.
+        sensors: N.
+        interferers_deg: the interferers' angles from broadside.
+        inr_db: each interferer's power over the noise, at one sensor; or one for each.
+        noise_power: σ², which sets the data's scale.
+        look_deg: where the beamformer is steered. With several angles, the steering is (G, N).
+        target_error: if given, the variance of t in the prior-knowledge target R ⊙ ttᵀ, where t
+            has mean 1 and is drawn anew in each trial. The paper uses 0.1.
+        texture_shape: if given, each whole snapshot's power is scaled by a Gamma texture of this
+            shape, as is the `cell_covariance`. Below 1 the tails are very heavy.
+        smoothing: if given, snapshots are correlated by a Hann window of this many points.
+        snr_db: if given, the wanted signal is in the snapshots at this power over the noise.
+        waveform: what that signal sends: "gaussian", "psk" (QPSK), "qam" (16-QAM), or "pulsed",
+            which is on in a random fifth of the snapshots.
+        pointing_error_deg: if given, the signal is this far from `look_deg`.
+        pointing_spread_deg: if given, the signal is further off by up to this much, either way.
+        scattering_deg: if given, four coherent echoes as strong as the signal join it, at random
+            phases and at angles with this rms about its own. Their sum has the power `snr_db`.
+        sector_deg: with `snr_db`, the half-width of the trial's sector about `look_deg`.
+        angle_error_deg: if given, each interferer is off its angle by up to this much, either way.
+        gain_error: if given, the rms of each sensor's error in amplitude, such as 0.1 for 10%.
+        phase_error_deg: if given, the same in phase.
+        position_error: if given, the same in its place along the line, in wavelengths.
+
+    Returns:
+        A `Trial` with snapshots (L, N), in JAX's default precision. All errors are drawn anew in
+        each trial, and its steering vector and manifold (G, N) know nothing of them.
+
+    >>> js.scenarios.ula(jax.random.key(0), 10, sensors=8).snapshots.shape
+    (10, 8)
+    """
+    trial = _plane_waves(SimpleNamespace(**locals()), jnp.arange(sensors) / 2, _angles(sensors))
+    if target_error is not None:
+        prior = subkeys(key, jnp.arange(4))[3]
+        taper = 1 + jnp.sqrt(2 * target_error) * complex_normal(prior, (sensors,)).real
+        trial = trial._replace(target=trial.covariance * jnp.outer(taper, taper))
+    return trial._replace(manifold=LazyManifold(_manifold, (sensors,)))
+
+
+def _angles(sensors: int) -> Array:
+    """Even in their sine, and never on a round angle, so that no source sits on the grid."""
+    count = max(128, 6 * sensors)
+    return jnp.rad2deg(jnp.arcsin((2 * jnp.arange(count) + 1) / count - 1))
+
+
+def _manifold(sensors: int) -> Array:
+    return steering_vector(sensors, _angles(sensors))
+
+
+@as_one_program
+def ring(
+    key: Array,
+    snapshots: int | Padded,
+    *,
+    sensors: int = 12,
+    spacing: float = 0.5,
+    interferers_deg: Sequence[float] = (-110.0, 47.0, 163.0),
+    inr_db: float | Sequence[float] = 30.0,
+    look_deg: float | Sequence[float] = 0.0,
+    texture_shape: float | None = None,
+    smoothing: int | None = None,
+    snr_db: float | None = None,
+    waveform: str = "gaussian",
+    pointing_error_deg: float | None = None,
+    pointing_spread_deg: float | None = None,
+    scattering_deg: float | None = None,
+    sector_deg: float = 5.0,
+    angle_error_deg: float | None = None,
+    gain_error: float | None = None,
+    phase_error_deg: float | None = None,
+    position_error: float | None = None,
+) -> Trial:
+    """Draw L snapshots as `ula` does, on a ring in the plane of the sources.
+
+    Args:
+        key: a JAX random key.
+        snapshots: L.
+        sensors: N.
+        spacing: the distance between neighbours along the circle, in wavelengths.
+        interferers_deg: the interferers' azimuths.
+        inr_db: each interferer's power over the noise, at one sensor; or one for each.
+        look_deg: where the beamformer is steered. With several angles, the steering is (G, N).
+        texture_shape: if given, heavy tails of this shape, as in `ula`.
+        smoothing: if given, snapshots are correlated by a Hann window of this many points.
+        snr_db: if given, the wanted signal is in the snapshots at this power over the noise.
+        waveform: what that signal sends, as in `ula`.
+        pointing_error_deg: if given, the signal is this far from `look_deg`.
+        pointing_spread_deg: if given, the signal is further off by up to this much, either way.
+        scattering_deg: if given, the rms angle of four coherent echoes, as in `ula`.
+        sector_deg: with `snr_db`, the half-width of the trial's sector about `look_deg`.
+        angle_error_deg: if given, each interferer is off its angle by up to this much, either way.
+        gain_error: if given, the rms of each sensor's error in amplitude, such as 0.1 for 10%.
+        phase_error_deg: if given, the same in phase.
+        position_error: if given, the same in its place along both x and y, in wavelengths.
+
+    Returns:
+        A `Trial` with snapshots (L, N), and a manifold (G, N) of azimuths around the whole circle.
+
+    >>> js.scenarios.ring(jax.random.key(0), 8).manifold.shape
+    (180, 12)
+    """
+    scene = SimpleNamespace(**locals(), noise_power=1.0)
+    positions, angles = ring_positions(sensors, spacing), ring_angles(sensors)
+    trial = _plane_waves(scene, positions, angles)
+    return trial._replace(manifold=steering_vector(positions, angles))
+
+
+def ring_positions(sensors: int, spacing: float) -> Array:
+    turns = 2 * jnp.pi * jnp.arange(sensors) / sensors
+    return spacing * sensors / (2 * jnp.pi) * jnp.stack([jnp.sin(turns), jnp.cos(turns)], axis=1)
+
+
+def ring_angles(sensors: int) -> Array:
+    return jnp.linspace(-180, 180, max(180, 6 * sensors), endpoint=False)
 
 
 def amplitudes(name: str, decibels: Any, sources: int) -> Any:
@@ -49,7 +193,7 @@ def _arriving(key: Array, positions: Array, scene: SimpleNamespace) -> Array:
     return total / jnp.sqrt(abs2(total).mean())
 
 
-def plane_waves(scene: SimpleNamespace, positions: Array, grid_deg: Array) -> Trial:
+def _plane_waves(scene: SimpleNamespace, positions: Array, grid_deg: Array) -> Trial:
     """A trial for sensors believed to be at `positions`, in wavelengths. Subkey 3 is left free.
 
     `scene` has the arguments of `ula`. The sector marks angles of the manifold's `grid_deg`.

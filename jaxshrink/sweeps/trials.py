@@ -22,8 +22,7 @@ from jaxshrink.methods.method import Pairs
 from jaxshrink.plumbing.tracing import Trace, call_now, hoist
 from jaxshrink.plumbing.user_code import tracing
 from jaxshrink.scenarios.draws import Padded, subkeys
-from jaxshrink.scenarios.from_data import FromData
-from jaxshrink.scenarios.table import SCENARIOS
+from jaxshrink.scenarios.table import SCENARIOS, FromData
 from jaxshrink.sweeps.metrics import RATIOS, Metric
 
 NOT_RUN = INDEPENDENT = -1

@@ -16,8 +16,8 @@ from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.features import Modes, describe
 from jaxshrink.training import scenes
-from jaxshrink.training.array_scenes import draw_array_scene
 from jaxshrink.training.examples import Example, Stage, example_of, in_precision
+from jaxshrink.training.scenes import draw_array_scene
 
 # (most modes, examples in each step)
 _SPECTRUM_BUCKETS = ((14, 56), (26, 44), (48, 20), (97, 3))
@@ -46,11 +46,9 @@ def _draw_group(rng: np.random.Generator, lowest: int, highest: int) -> tuple[An
     snapshots, sensors = scenes.draw_sizes(rng, lowest, highest)
     real = bool(rng.random() < _REAL_SHARE)
     drawn = [scenes.draw_scene(rng, snapshots, sensors, real) for _ in range(_SHARED_SIZES)]
-    return (
-        np.stack([scenes.normal(rng, (snapshots, len(f)), real) @ f.conj() for f, _ in drawn]),
-        np.stack([steering for _, steering in drawn]),
-        np.stack([f.conj().T @ f for f, _ in drawn]),
-    )
+    rows = np.stack([scenes.normal(rng, (snapshots, len(f)), real) @ f.conj() for f, _ in drawn])
+    truths = np.stack([f.conj().T @ f for f, _ in drawn])
+    return rows, np.stack([steering for _, steering in drawn]), truths
 
 
 def _in_beamspace(

@@ -28,9 +28,8 @@ from jaxshrink.scenarios.table import SCENARIOS
 from jaxshrink.sweeps.asking.spec import Spec, axes_of
 from jaxshrink.training import checkpoints
 from jaxshrink.training.checkpoints import Progress, Run, Score
-from jaxshrink.training.examples import Example, Source, Stage, from_scenes
+from jaxshrink.training.examples import Example, Loss, Source, Stage, from_scenes, objective, scores
 from jaxshrink.training.families import array_family, spectrum_family
-from jaxshrink.training.objective import Loss, objective, scores
 from jaxshrink.training.optimisers import LEARNING_RATE, Optimiser
 
 Scene = str | Callable[..., Trial]

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from test_rivals import masked
 
 import jaxshrink as js
-from jaxshrink.estimators.baselines.mldr import FLOOR, LOADING
+from jaxshrink.estimators.baselines.iterative import FLOOR, LOADING
 
 
 @pytest.mark.parametrize("count", [5, ref.TALL])

@@ -10,7 +10,7 @@ from jaxshrink.core.linalg import peak, rescale
 from jaxshrink.core.rows.snapshots import Snapshots, admit, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.baselines.ste_path import best_on_path
+from jaxshrink.estimators.baselines.tylers import best_on_path
 from jaxshrink.estimators.s2cm import tuned
 from jaxshrink.tuning.costs import inverse_sinr, true_loss
 

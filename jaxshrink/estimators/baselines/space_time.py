@@ -14,7 +14,7 @@ from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.space_time import bins, elements_of
 from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.baselines.smi import smi
+from jaxshrink.estimators.baselines.spectral import smi
 from jaxshrink.estimators.s2cm import s2cm
 from jaxshrink.estimators.space_time import towards_look
 

@@ -1,8 +1,10 @@
-"""Rivals from random matrix theory, which give each eigenvalue of S its own new value.
+"""Rivals that keep the eigenvectors of S: plain inversion, and those from random matrix theory.
 
-Each takes snapshots (L, N), steering (N,) and a `mask` (L,), and returns an `Estimate` whose `rho`
-is the least of the new eigenvalues over their mean.
+Each takes snapshots (L, N), steering (N,) and a `mask` (L,). Where it gives the eigenvalues new
+values, the `rho` of its `Estimate` is the least of them over their mean.
 """
+
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,11 +14,46 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon, mm
 from jaxshrink.core.rows.snapshots import Data, admit
-from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.eigen import NOISE_FLOOR_EXPONENT, Eigen
-from jaxshrink.estimators.modes import dominant_modes, with_weights
+from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import with_weights
+from jaxshrink.estimators.eigen import NOISE_FLOOR_EXPONENT, Eigen, dominant_modes
 
 _BANDWIDTH_EXPONENT = 0.35  # Of the kernel in QIS, as Ledoit and Wolf set it.
+
+
+@partial(pure, static_argnames="pseudo_inverse")
+def smi(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    pseudo_inverse: bool = False,
+    mask: ArrayLike | None = None,
+) -> Estimate:
+    """The beamformer w ∝ S⁻¹s of the plain sample covariance (Reed, Mallett and Brennan, 1974).
+
+    Where S is singular, as it is for L < N, this is the limit of a vanishing loading: the part of s
+    that is orthogonal to all the snapshots.
+
+    Args:
+        snapshots: (L, N), one snapshot a row.
+        steering: (N,).
+        pseudo_inverse: take S⁺s instead, which listens only where the snapshots have power.
+        mask: (L,) which snapshots count, as for `js.s2cm_cv`.
+
+    Returns:
+        An `Estimate` whose covariance is S, and whose `rho` is 0.
+
+    >>> float(js.baselines.smi(snapshots, steering).rho)
+    0.0
+    """
+    data, look = admit(snapshots, mask, steering)
+    eigen = Eigen.of(Beam.of(data, look))
+    nonzero = eigen.values > 0
+    inverses = nonzero / jnp.where(nonzero, eigen.values, 1)
+    # The root keeps the null space's round-off small, if s has no part there.
+    null = 0 if pseudo_inverse else inverses.max() / epsilon(inverses) ** 0.5
+    weights = eigen.weights(inverses.at[-1].set(null))
+    return direct_estimate(weights, data.covariance(), jnp.zeros((), eigen.values.dtype))
 
 
 @pure

@@ -23,14 +23,7 @@ from jaxshrink.core import linalg
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.derivatives import root_of
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    mm,
-    peak,
-    rescale,
-    scaled,
-)
+from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, scaled
 from jaxshrink.core.precision import promoting
 from jaxshrink.core.rows.snapshots import check_shapes, promote
 from jaxshrink.core.trial import Trial
@@ -88,9 +81,8 @@ def alarm_probability(
     """
     form = pick("statistic", statistic, STATISTICS)
     check_has_law(trial)
-    estimate, truth, steering, signal = promote(
-        covariance, cell_covariance(trial), trial.steering, true_steering(trial)
-    )
+    given = covariance, cell_covariance(trial), trial.steering, true_steering(trial)
+    estimate, truth, steering, signal = promote(*given)
     check_shapes(trial.snapshots, steering, covariance=estimate, cell_covariance=truth)
     threshold = _real_scalar("threshold", threshold, estimate)
     power = _real_scalar("signal_power", signal_power, estimate)

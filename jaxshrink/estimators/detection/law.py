@@ -9,10 +9,8 @@ Powers are logarithms throughout, since the squares of large data overflow in si
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.nn import log_softmax, logsumexp, softplus
-
-from jaxshrink.tuning.minimum import find_root
 
 
 def mixture(log_odds: Array, log_scales: Array, freedom: Array) -> Array:
@@ -24,12 +22,3 @@ def log_tail(law: Array, log_power: Array) -> Array:
     """() log P(power > t) at log t = `log_power`. It falls from 0, and does not underflow."""
     log_shares, log_scales, freedom = law
     return jnp.minimum(logsumexp(log_shares - freedom * softplus(log_power - log_scales)), 0)
-
-
-def log_threshold(law: Array, log_level: Array | float) -> Array:
-    """() the frozen log t at which `log_tail` is `log_level`, which must be negative."""
-    log_shares, log_scales, freedom = law = lax.stop_gradient(law)
-    exponents = -log_level / freedom
-    each = log_scales + exponents + jnp.log(-jnp.expm1(-exponents))  # Each part's own threshold.
-    start = each[log_shares.argmax()]
-    return find_root(lambda x: log_level - log_tail(law, x), each.min(), each.max(), start)

@@ -22,13 +22,12 @@ from jaxshrink.core import manifold
 from jaxshrink.core.factorisation import Beam, Factorisation
 from jaxshrink.core.linalg import abs2, mm, peak
 from jaxshrink.core.loaded import ae_cost
-from jaxshrink.core.manifold import ManifoldFit, Observed
+from jaxshrink.core.manifold import ManifoldFit, Observed, Target
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.averaging import Candidate, average
+from jaxshrink.estimators.averaging import Candidate, average, shrunk_estimate
 from jaxshrink.estimators.baselines.loadings import evidence_log_loading
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.features import Columns, squash, stacked
-from jaxshrink.estimators.manifold.target import Target, shrunk_estimate
 
 INPUTS = 28
 FIT_STEPS = 8

@@ -1,1 +1,1 @@
-"""The estimator that knows the array: its target, and its rules without and with a sector."""
+"""The estimator that knows the array: its rules without and with a sector."""

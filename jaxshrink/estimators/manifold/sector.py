@@ -43,13 +43,13 @@ from jaxshrink.core import manifold
 from jaxshrink.core.derivatives import either
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled, solve_positive
-from jaxshrink.core.manifold import ManifoldFit, Observed, unit_atoms
+from jaxshrink.core.loaded import ae_cost
+from jaxshrink.core.manifold import ManifoldFit, Observed, Target, unit_atoms
 from jaxshrink.core.mvdr import aligned, covariance_for_weights, distortionless
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import Candidate, average_two
 from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.manifold.target import Target
 from jaxshrink.estimators.signal.sparing import Spared, spare_signal
 from jaxshrink.estimators.signal.waveform import follow_waveform
 
@@ -228,8 +228,8 @@ def _weigh_by_leaks(
 ) -> tuple[Candidate, Array]:
     """Steps 2 to 4 for a unit `look`: the average, and the power P. `root` is T^(−1/2)."""
     (rows, count, _), (other, spared) = problem.observed, _data_driven(problem, look)
-    power = spared.loaded.ae_cost(count)  # P: the AE cost predicts the power on new snapshots.
     freedom = spared.loaded.constrained_freedom / count
+    power = ae_cost(spared.loaded.power, 1 - freedom)  # P: the power expected on new snapshots.
 
     white_look = mm(root, look)
     weights = rescale(mm(root, white_look), abs2(white_look).sum())

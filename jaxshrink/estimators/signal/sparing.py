@@ -41,8 +41,7 @@ from jax import Array
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.loaded import LoadedSpectrum
 from jaxshrink.estimators.averaging import SHARPNESS, average, log_cost
-from jaxshrink.estimators.eigen import Eigen
-from jaxshrink.estimators.modes import Coordinates, dominant_modes
+from jaxshrink.estimators.eigen import Coordinates, Eigen, dominant_modes
 
 # Tuned on the two measured arrays, at 16 to 32 channels and 20 to 200 snapshots. Each figure is the
 # most that is lost without it there, on the radar recording, or on a simulated line.

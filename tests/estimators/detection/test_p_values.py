@@ -14,6 +14,7 @@ from jaxshrink.core.precision import double_precision
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.estimators.detection import law
 from jaxshrink.estimators.detection.p_values import TrainingSet
+from jaxshrink.tuning.minimum import find_root
 
 SENSORS, ROWS, CELLS = 6, 12, 250  # Fewer rows are padded with zeros, to share the programs.
 BOTH = pytest.mark.parametrize("heavy_tails", [False, True], ids=["gaussian", "heavy"])
@@ -84,7 +85,9 @@ def rate(heavy_tails, count, trials, level, **scene):
 @jax.vmap
 def weights_and_thresholds(snapshots):
     detector = TrainingSet.of(Snapshots(snapshots)).look(LOOK)
-    return detector.weights, law.log_threshold(detector.law, np.log(1e-3))
+    bracket = np.array([-50.0, 50.0, 0.0])
+    threshold = find_root(lambda x: np.log(1e-3) - law.log_tail(detector.law, x), *bracket)
+    return detector.weights, threshold
 
 
 @pytest.mark.parametrize("count", [SENSORS, ROWS])
@@ -193,12 +196,13 @@ def test_a_target_leaves_its_cells_scale_alone_and_its_log_p_finite():
     assert np.isfinite(log_p).all() and (np.diff(log_p) < 0).all()
 
 
-def test_the_threshold_inverts_the_tail():
+def test_the_tail_is_that_of_a_mixture_of_lomax_laws():
     parts = law.mixture(np.array([0.0, -9.0, -3.0]), np.array([-70.0, -55.0, -72.0]), 3.5)
-    levels = np.array([0.5, 1e-3, 1e-5, 1e-30])
-    logs = jax.jit(jax.vmap(law.log_threshold, (None, 0)))(parts, np.log(levels))
+    logs = np.array([-71.0, -67.0, -55.0, -38.0])
+    tails = np.exp(jax.jit(jax.vmap(law.log_tail, (None, 0)))(parts, logs))
     shares, scales = np.exp(parts[:2])
-    assert_allclose(stats.lomax.sf(np.exp(logs)[:, None] / scales, 3.5) @ shares, levels, rtol=1e-7)
+    assert_allclose(stats.lomax.sf(np.exp(logs)[:, None] / scales, 3.5) @ shares, tails, rtol=1e-7)
+    assert tails[0] > 0.1 and tails[-1] < 1e-29
 
 
 @pytest.mark.parametrize(("heavy_tails", "count"), [(False, 8), (True, 4)])

@@ -1,10 +1,12 @@
-"""STE methods that solve the whole equation at each candidate ρ, and then compare the solutions.
+"""Rivals that shrink Tyler's estimator: by a formula for ρ, or along a path of solutions.
 
-Their ρ comes from a search without slopes, so derivatives hold it fixed.
+The second kind solves the STE's whole equation at each candidate ρ, and compares the solutions.
+That search has no slopes, so derivatives hold its ρ fixed.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,28 +15,99 @@ from jax.scipy.special import logit
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.factorisation import Factorisation, weighted
-from jaxshrink.core.linalg import abs2, adjoint, mm, rescale
+from jaxshrink.core.linalg import abs2, adjoint, gram, is_single, mm, rescale, whitener
 from jaxshrink.core.loaded import ae_cost
 from jaxshrink.core.rows.folds import folds
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
 from jaxshrink.core.spectrum import freedom
-from jaxshrink.core.types import Estimate
+from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.ste import plugged_in
 from jaxshrink.tuning.existence import MARGIN, lowest_log_odds
-from jaxshrink.tuning.fixed_point import Limits, Step, iterate
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits, Step, iterate
 from jaxshrink.tuning.leverages import Leverages
 from jaxshrink.tuning.minimum import select
-from jaxshrink.tuning.retuning import solve
+from jaxshrink.tuning.retuning import TOLERANCES, solve
 from jaxshrink.tuning.search import Range, grid_log_odds
 from jaxshrink.tuning.tyler import Tyler, balanced
 from jaxshrink.tuning.weights import importance, residual
+
+_Args = tuple[Snapshots, Array, Array]  # Snapshots of length √N, ρ, and 1 for each live channel.
 
 State = TypeVar("State")
 # Set by hand: half the usual grid, since each point costs a fixed point, and then a few parabolas.
 _POINTS, _REFINEMENTS = 16, 5
 # For comparing candidates, each started from the last. The winner is solved in full afterwards.
 _PATH_TOLERANCE, _PATH_LIMITS = 1e-3, Limits(max_steps=30)
+
+
+@partial(pure, static_argnames="max_steps")
+def cwh(
+    snapshots: Data,
+    steering: ArrayLike,
+    *,
+    tol: float | None = None,
+    max_steps: int = MAX_STEPS,
+    mask: ArrayLike | None = None,
+) -> Estimate:
+    """Chen, Wiesel and Hero's estimator (2011): the STE's step, brought to a trace of N each time.
+
+    Its ρ comes from a formula for the least squared error, in its real or its complex form.
+
+    Args:
+        snapshots: (L, N), one snapshot a row.
+        steering: (N,).
+        tol: when to stop, as in `js.ste`.
+        max_steps: the step limit.
+        mask: (L,) booleans, True for the snapshots to keep, or their weights in [0, 1].
+
+    Returns:
+        An `Estimate` with weights (N,), and a covariance (N, N) whose trace is N.
+
+    >>> round(float(jnp.trace(js.baselines.cwh(snapshots, steering).covariance).real), 6)
+    20.0
+    """
+    data, look = admit(snapshots, mask, steering)
+    beam = Factorisation.of_directions(data).steered(look)
+    rows, real = beam.spectrum.rows, data.rows.real.dtype
+    count, sensors = jnp.asarray(data.length, real), jnp.asarray(data.sensors, real)
+    spread = abs2(gram(rows)).sum()
+    pairs = sensors * (sensors - count)
+    if jnp.iscomplexobj(rows):
+        part = sensors**2 - spread / sensors
+        whole = pairs - count + (count + (count - 1) / sensors) * spread
+    else:
+        part = sensors**2 + (1 - 2 / sensors) * spread
+        whole = pairs - 2 * count + (count + 1 + 2 * (count - 1) / sensors) * spread
+    rho = jnp.where(whole <= part, 1, part / jnp.where(whole <= part, 1, whole))
+    channels = jnp.ones(len(look), real) if data.channels is None else data.channels.astype(real)
+    problem = beam.data, rho, channels
+    tolerance = TOLERANCES[is_single(rows)] if tol is None else tol
+
+    def evaluate(point: Array, *_: Any) -> Step:
+        move = _move(point, lax.stop_gradient(problem))
+        return Step(move, abs(move).max(), abs(move).max() <= tolerance)
+
+    start = jnp.zeros(len(rows), real)
+    point, _, steps, residual, status = iterate(evaluate, start, None, Limits(tol, max_steps))
+    covariance = _covariance(root_of(_move, None, point, problem), problem)
+    root = whitener(covariance)
+    weights = beam.unwhitened(mm(root, mm(adjoint(root), beam.look)))
+    return Estimate(weights, covariance, rho, steps, residual, finite_status(weights, status))
+
+
+def _covariance(log_weights: Array, problem: _Args) -> Array:
+    data, rho, channels = problem
+    scatter = gram(weighted(data.kept.scale(data.rows.conj()), log_weights)) / data.length
+    mixed = (1 - rho) * scatter + rho * jnp.eye(len(scatter), dtype=rho.dtype)
+    return mixed * (channels.sum() / (jnp.diagonal(mixed).real * channels).sum())
+
+
+def _move(log_weights: Array, problem: _Args) -> Array:
+    rows, root = problem[0].rows.conj(), whitener(_covariance(log_weights, problem))
+    distances = abs2(mm(rows, root)).sum(1) / problem[2].sum()
+    return -jnp.log(jnp.where(rows.any(1), distances, 1)) - log_weights
 
 
 class PathPoint(NamedTuple):
