@@ -147,11 +147,12 @@ def _padded_scene(
         return np.pad(array, ((0, length - len(array)), (0, width - sensors)))
 
     channels = np.arange(width) < sensors
+    factor: Any = np.linalg.qr(scene.factor, mode="r")
     return scene._replace(
         snapshots=Snapshots(widened(scene.snapshots, rows), np.int32(count), channels),
         steering=widened(scene.steering),
         true_steering=widened(scene.true_steering),
-        factor=widened(np.linalg.qr(scene.factor, mode="r"), width) + np.diag(~channels),
+        factor=widened(factor, width) + np.diag(~channels),
         manifold=widened(scene.manifold, directions),
     )
 
