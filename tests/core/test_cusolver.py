@@ -72,7 +72,7 @@ def test_wrong_eigenvectors_fail_their_trial_and_no_other(fault, monkeypatch):
 
     right = losses()
     monkeypatch.setattr(linalg, "cuda_eigh", faulty)
-    checked = linalg.serial_on_cpu(linalg._checked_eigh.__wrapped__)
+    checked = linalg.serial_on_cpu(lambda matrix: linalg._checked_eigh.__wrapped__(matrix))
     monkeypatch.setattr("jaxshrink.core.linalg.eigh", checked)
     got = losses()
     failed = got.status.values != 0
