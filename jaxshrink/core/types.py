@@ -63,8 +63,8 @@ class Estimate:
             that rests on it, from 0 to 1.
         steering: (N,) from the methods that refine the steering vector, the one that they took for
             s. It has the given one's length, and a real and positive product with it.
-        shares: (K + 1,) from `multi_target_cv`, each target's share of the mixed one, with a sum of
-            1. The identity's is last.
+        shares: (K,) with a sum of 1: those of the targets in `multi_target_cv`, with the identity
+            last, or those of the subspaces in `stap_cv`.
 
     >>> estimate = js.s2cm_cv(snapshots, steering)
     >>> (snapshots @ estimate.weights.conj()).shape, estimate.covariance.shape

@@ -9,7 +9,6 @@ Doppler filters about the look let little of it through, and what they do can be
 4. With a manifold, average that with `learned` in the same way.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -55,14 +54,6 @@ _PRIOR_LOG_ODDS = 0.7
 _FOLDS = 4
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class SpaceTimeEstimate(Estimate):
-    """An `Estimate` with the share (10,) that each of `CANDIDATES` has in the weights."""
-
-    subspaces: Any = None
-
-
 class _Scored(NamedTuple):
     """A beamformer in the coordinates of the beam's rows, with ln J and the shares in it."""
 
@@ -83,7 +74,7 @@ def stap_cv(
     heavy_tails: bool = False,
     persymmetric: bool = False,
     mask: ArrayLike | None = None,
-) -> SpaceTimeEstimate:
+) -> Estimate:
     """STAP-CV: S²CM-CV in eight subspaces about the look and in the whole space, averaged.
 
     Args:
@@ -100,7 +91,7 @@ def stap_cv(
 
     Returns:
         An `Estimate` with weights (N,), the candidates' mean ρ, and the covariance (N, N) that is
-        nearest to that S²CM and yields the weights. Its `subspaces` (10,) has their shares.
+        nearest to that S²CM and yields the weights. Its `shares` (10,) are the candidates'.
 
     >>> trial = js.scenarios.stap(jax.random.key(0), 16, elements=8, pulses=16, target_spatial=0.0)
     >>> bool(js.sinr_loss(js.stap_cv(trial.snapshots, trial.steering, 16).weights, trial) > 0.3)
@@ -126,12 +117,11 @@ def stap_cv(
     weights = beam.unwhitened(best.weights)
     covariance = covariance_for_weights(s2cm(beam.data, best.rho), weights, look)
     trust = None if responses is None else best.shares[-1]
-    estimate = direct_estimate(weights, covariance, best.rho, trust=trust)
-    return SpaceTimeEstimate(**vars(estimate), subspaces=best.shares)
+    return direct_estimate(weights, covariance, best.rho, trust=trust, shares=best.shares)
 
 
 def leading(shares: np.ndarray) -> str:
-    """The candidate that has the largest of an estimate's `subspaces`, in words."""
+    """The candidate that has the largest of an estimate's `shares`, in words."""
     return f"the leading subspace, with {shares.max():.0%}, is {CANDIDATES[shares.argmax()]}"
 
 

@@ -229,11 +229,7 @@ def _fit(
         later = partial(_Work.covariance, *copy.deepcopy((work, solved.fields.weights)))
         fields = fields._replace(covariance=Deferred(later))
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    values = {
-        name: value
-        for name, value in fields._asdict().items()
-        if name not in ("share", "subspaces")
-    }
+    values = {name: value for name, value in fields._asdict().items() if name != "share"}
     values["weights"] = inputs.as_given(fields.weights)
     return Fit(**values, method=method, reason=reason)
 

@@ -102,7 +102,7 @@ def test_it_is_the_average_that_it_says_by_explicit_refits(small):
     odds /= odds.sum()
     odds = np.append(odds, np.exp(0.7 + 16 / 4 * (odds @ costs[:-1] - costs[-1])))
     estimate = js.stap_cv(y, s, PULSES)
-    assert_allclose(estimate.subspaces[:-1], odds / odds.sum(), atol=0.01)  # The grids differ.
+    assert_allclose(estimate.shares[:-1], odds / odds.sum(), atol=0.01)  # The grids differ.
     assert ref.gap(estimate.weights, odds @ weights / odds.sum()) < 0.03
     assert_allclose(ref.mvdr(estimate.covariance, s), estimate.weights, atol=1e-9)
 
@@ -155,7 +155,7 @@ def test_the_command_keeps_a_dead_element_in_its_place(small, tmp_path, monkeypa
     command = "fit y.npy --steering s.npy --pulses 6 --method stap-cv --out w.npz"
     assert main(command.split()) == 0
     expected = js.stap_cv(y, small.steering, PULSES)
-    assert CANDIDATES[expected.subspaces.argmax()] in capsys.readouterr().out
+    assert CANDIDATES[expected.shares.argmax()] in capsys.readouterr().out
     with np.load("w.npz") as saved:
         assert_allclose(saved["weights"], expected.weights, atol=1e-7)
 

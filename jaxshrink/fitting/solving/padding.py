@@ -28,7 +28,7 @@ _MOST_LOOKS, _MOST_BATCHES = 256, 32
 
 
 class Fields(NamedTuple):
-    """What `fit` keeps of an `Estimate`. The last two go into the reason alone."""
+    """What `fit` keeps of an `Estimate`. A `Blend`'s `share` goes into the reason alone."""
 
     weights: Any
     covariance: Any
@@ -41,7 +41,6 @@ class Fields(NamedTuple):
     steering: Any = None
     shares: Any = None
     share: Any = None
-    subspaces: Any = None
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class _Given:
             one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
         )
         fields = fields._replace(share=getattr(one, "share", jnp.zeros_like(one.rho)))
-        fields = fields._replace(shares=one.shares, subspaces=getattr(one, "subspaces", None))
+        fields = fields._replace(shares=one.shares)
         if trial.manifold is not None:
             fields = fields._replace(trust=one.rho * jnp.nan if one.trust is None else one.trust)
         if trial.sector is not None:

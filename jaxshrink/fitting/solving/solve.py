@@ -91,7 +91,7 @@ def solve(
         both.append(_solve(originals, chosen, asked))
     if not kept.any():
         return both[0]
-    plain, spared = (_with_room_for(a, b.fields.curve) for a, b in (both, both[::-1]))
+    plain, spared = (_with_room_for(a, b.fields) for a, b in (both, both[::-1]))
     return jax.tree.map(lambda own, other: np.where(kept.T, own.T, other.T).T, spared, plain)
 
 
@@ -121,15 +121,15 @@ def _solve(
                     member, run = divmod(item, padding.runs)
                     cells = members[member], slice(run * padding.looks, (run + 1) * padding.looks)
                     fields = _widened(piece.results, position, group[member], padding)
-                    solved = _with_room_for(solved, fields.curve)
+                    solved = _with_room_for(solved, fields)
                     _enter(solved, cells, fields)
                     solved.method[cells] = request.chosen.name
                     solved.reason[cells] = request.chosen.reason
                     if piece.choice is not None:
                         _tell(solved, cells, piece, position)
-                    if (shares := piece.results.subspaces) is not None:
-                        words = [f"; {leading(x)}" for x in np.atleast_2d(shares[position, 0])]
-                        solved.reason[cells] += words[: len(solved.reason[cells])]
+                    if call.method.native and fields.shares is not None:  # Those of subspaces.
+                        words = [f"; {leading(shares)}" for shares in solved.fields.shares[cells]]
+                        solved.reason[cells] += words
                 bar.update(len(piece.indices))
     for index, (original, problem) in enumerate(pairs):
         if problem is not None:
@@ -169,7 +169,7 @@ def _fall_back(solved: Solution, index: int, without_data: Solution) -> None:
     """Where one weight dwarfs the rest, a method may find nothing to test on. That is no data."""
     failed = np.isin(solved.fields.status[index], (Status.NOT_FINITE, Status.NO_SOLUTION))
     own, plain = (
-        jax.tree.leaves(one._replace(fields=one.fields._replace(curve=None)))
+        jax.tree.leaves(one._replace(fields=one.fields._replace(curve=None, shares=None)))
         for one in (solved, without_data)
     )
     for whole, part in zip(own, plain, strict=True):
@@ -211,7 +211,7 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solution:
 def _widened(results: Fields, position: int, problem: Problem, padding: Padding) -> Fields:
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
-    fields = jax.tree.map(lambda field: field[at], results._replace(share=None, subspaces=None))
+    fields = jax.tree.map(lambda field: field[at], results._replace(share=None))
     weights, covariance, steering = fields.weights, fields.covariance, fields.steering
     if problem.sensors < padding.sensors:
         columns = padding.columns(problem)
@@ -224,9 +224,12 @@ def _widened(results: Fields, position: int, problem: Problem, padding: Padding)
     )
 
 
-def _with_room_for(solved: Solution, curve: Curve | None) -> Solution:
-    """Only a result shows how long its curve is, since a method may have a grid of its own."""
-    whole = solved.fields.curve
+def _with_room_for(solved: Solution, fields: Fields) -> Solution:
+    """Only a result shows how many shares it has, and how long its curve is."""
+    whole, curve, rho = solved.fields.curve, fields.curve, solved.fields.rho
+    if fields.shares is not None and solved.fields.shares is None:
+        shares = np.full((*rho.shape, fields.shares.shape[-1]), np.nan, rho.dtype)
+        solved = solved._replace(fields=solved.fields._replace(shares=shares))
     if curve is None or whole is None or (more := curve.rho.shape[-1] - whole.rho.shape[-1]) <= 0:
         return solved
     wider = jax.tree.map(
