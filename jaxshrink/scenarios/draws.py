@@ -22,6 +22,16 @@ class Padded(NamedTuple):
     count: Any
 
 
+class FromData:
+    """A scenario that is a pytree of its arrays, so that a program takes them as input.
+
+    They are then no constants for the compiler, and data of the same shapes share one program.
+    """
+
+    def check(self, snapshots: int, **parameters: Any) -> None:
+        """Raise for values that the data rule out. A program, which traces them, could not."""
+
+
 def as_one_program(scenario: Scenario) -> Scenario:
     """Compile a direct call whole. Otherwise each of its small steps would compile."""
 

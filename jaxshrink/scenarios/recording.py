@@ -18,8 +18,7 @@ from jaxshrink.core.linalg import gram, peak, rescale
 from jaxshrink.core.rows.snapshots import Snapshots, check_geometry, check_shapes
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
-from jaxshrink.scenarios.draws import threefry
-from jaxshrink.scenarios.table import FromData
+from jaxshrink.scenarios.draws import FromData, threefry
 from jaxshrink.tuning.costs import true_loss
 
 # The scoring protocol. These are conventions, and changing one changes every stored result.

@@ -15,9 +15,8 @@ from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
 from jaxshrink.core.rows.snapshots import check_geometry
 from jaxshrink.core.trial import Trial
-from jaxshrink.scenarios.draws import complex_normal, subkeys
+from jaxshrink.scenarios.draws import FromData, complex_normal, subkeys
 from jaxshrink.scenarios.errors import uniform
-from jaxshrink.scenarios.table import FromData
 from jaxshrink.scenarios.waveforms import check_waveform, shaped
 
 _SIDELOBES = 0.1  # Interferers come from where the nominal beam is more than 10 dB down.

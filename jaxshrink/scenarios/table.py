@@ -1,7 +1,6 @@
-"""The kinds of scenario: those that a spec can name, with their parameters' signs, and a user's."""
+"""The scenarios that a spec can name, and the parameters that cannot be negative."""
 
 from collections.abc import Callable
-from typing import Any
 
 from jaxshrink.core.trial import Trial
 from jaxshrink.scenarios.stap import stap
@@ -18,13 +17,3 @@ def is_ours(scenario: Callable[..., Trial]) -> bool:
     """Whether the package's own code decides its draws, with no user's code or data."""
     # A wrapper may copy a function's `__module__`, but it has its own globals.
     return getattr(scenario, "__globals__", {}).get("__name__", "").startswith("jaxshrink.")
-
-
-class FromData:
-    """A scenario that is a pytree of its arrays, so that a program takes them as input.
-
-    They are then no constants for the compiler, and data of the same shapes share one program.
-    """
-
-    def check(self, snapshots: int, **parameters: Any) -> None:
-        """Raise for values that the data rule out. A program, which traces them, could not."""

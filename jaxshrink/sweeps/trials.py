@@ -21,8 +21,8 @@ from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.methods.method import Pairs
 from jaxshrink.plumbing.tracing import Trace, call_now, hoist
 from jaxshrink.plumbing.user_code import tracing
-from jaxshrink.scenarios.draws import Padded, subkeys
-from jaxshrink.scenarios.table import SCENARIOS, FromData
+from jaxshrink.scenarios.draws import FromData, Padded, subkeys
+from jaxshrink.scenarios.table import SCENARIOS
 from jaxshrink.sweeps.metrics import RATIOS, Metric
 
 NOT_RUN = INDEPENDENT = -1

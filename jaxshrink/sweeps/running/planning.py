@@ -19,7 +19,8 @@ from jaxshrink.methods.method import Call
 from jaxshrink.methods.options import check_gain_floor
 from jaxshrink.plumbing.allocation import host_memory
 from jaxshrink.plumbing.tracing import Trace
-from jaxshrink.scenarios.table import FromData, is_ours
+from jaxshrink.scenarios.draws import FromData
+from jaxshrink.scenarios.table import is_ours
 from jaxshrink.sweeps.asking.slips import check_scene
 from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.running.predrawn import Predrawn
