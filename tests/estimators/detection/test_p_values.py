@@ -85,7 +85,7 @@ def rate(heavy_tails, count, trials, level, **scene):
 @jax.vmap
 def weights_and_thresholds(snapshots):
     detector = TrainingSet.of(Snapshots(snapshots)).look(LOOK)
-    bracket = np.array([-50.0, 50.0, 0.0])
+    bracket = jax.numpy.array([-50.0, 50.0, 0.0])
     threshold = find_root(lambda x: np.log(1e-3) - law.log_tail(detector.law, x), *bracket)
     return detector.weights, threshold
 
