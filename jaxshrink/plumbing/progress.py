@@ -16,6 +16,12 @@ def progress_bar(total: int, desc: str, unit: str, *, show: bool, **settings: An
     return tqdm(desc=desc, total=total, unit=unit, disable=not show, **settings)
 
 
+def show_compiling(bar: Any, active: bool) -> None:
+    """Note a wait for the compiler, or its end, when the bar is next due to be drawn."""
+    bar.set_postfix_str("compiling" if active else "", refresh=False)
+    bar.update(0)
+
+
 def counted(items: Sequence[Any], desc: str, unit: str, *, show: bool) -> Any:
     """The items in turn, under a `progress_bar` if there are any."""
     show = show and bool(items)

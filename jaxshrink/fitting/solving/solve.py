@@ -19,7 +19,7 @@ from jaxshrink.fitting.solving.padding import Fields, Padding
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call
 from jaxshrink.methods.options import Chosen
-from jaxshrink.plumbing.progress import progress_bar
+from jaxshrink.plumbing.progress import progress_bar, show_compiling
 
 _QUIET_SECONDS = 3.0  # A fit that ends sooner shows no bar.
 
@@ -65,11 +65,6 @@ class Solution(NamedTuple):
     reason: np.ndarray
 
 
-def _show_compiling(bar: Any, active: bool) -> None:
-    bar.set_postfix_str("compiling" if active else "", refresh=False)
-    bar.update(0)
-
-
 def solve(
     originals: Sequence[Problem],
     problems: Sequence[Problem | None],
@@ -108,7 +103,7 @@ def _solve(
     total = sum(len(members) * padding.runs for (_, padding), members in groups.items())
     settings: Any = {"delay": _QUIET_SECONDS, "leave": False, "miniters": 0}
     with progress_bar(total, "fit", "problem", show=request.progress, **settings) as bar:
-        runner = Runner(memory_budget(local_devices()[:1]), partial(_show_compiling, bar))
+        runner = Runner(memory_budget(local_devices()[:1]), partial(show_compiling, bar))
         for (floor, padding), members in groups.items():
             group: list[Any] = [problems[index] for index in members]
             batch = padding.batch(group, len(problems), request.covariance, request.record)

@@ -14,6 +14,7 @@ from jaxshrink.batching import dispatch
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.runner import Runner
 from jaxshrink.methods.method import Call
+from jaxshrink.plumbing.progress import show_compiling
 from jaxshrink.plumbing.tracing import call_now
 from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.folder.ledger import Gap
@@ -48,7 +49,7 @@ class Worker:
             raise _Abandoned
         self._began = time.monotonic()
         if self.bar is not None:
-            self.bar.set_postfix_str("compiling" if active else "")
+            show_compiling(self.bar, active)
 
     def _parts(self, gap: Gap) -> Iterator[tuple[Batch, list[int], list[Call]]]:
         """Each batch that a gap needs, with its methods' columns in the gap and their calls."""
