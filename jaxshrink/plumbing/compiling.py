@@ -20,7 +20,8 @@ QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_DOT",  # Not for small sums too.
+    # A library for products, and not for small sums. Fused with a sum, jaxlib 0.10's can be wrong.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }
 NO_MESH = jax.sharding.Mesh(np.empty((), object), ())
 _MOST_KEPT = 256
