@@ -29,7 +29,11 @@ from jaxshrink.plots import style
 from jaxshrink.ranking import downloads, measured
 from jaxshrink.scenarios.waveforms import WAVEFORMS
 
-METHODS = {"s2cm-cv": js.s2cm_cv, "eigenspace": js.baselines.eigenspace, "extract": js.extract}
+METHODS: dict[str, Any] = {
+    "s2cm-cv": js.s2cm_cv,
+    "eigenspace": js.baselines.eigenspace,
+    "extract": js.extract,
+}
 # The signal's SNR in dB and its waveform, and the interferers' waveform.
 SIGNALS = {
     "none": (-np.inf, "gaussian", "psk"),
