@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -16,8 +16,7 @@ from jaxshrink.core.rows.folds import Block
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import Inputs, check_inputs
-from jaxshrink.fitting.checking.options import check_options, check_reading
-from jaxshrink.fitting.constraints import constrain
+from jaxshrink.fitting.checking.options import check_options
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.near_the_look import Batch, leaves_signal_out, with_signal
 from jaxshrink.fitting.problem import Problem
@@ -125,7 +124,7 @@ def fit(
     chosen, shape = check_options(method, inputs, options), inputs.snapshots.shape[-2:]
     request = Request(chosen, shape, record, progress=progress, warm_up=warm_up)
     masked = cache(partial(leaves_signal_out, snapshots, steering, mask))
-    return _fit(inputs, request, signal, empty, bool(remove_mean), masked)
+    return _fit(inputs, request, signal, empty, remove_mean, masked)
 
 
 def fit_covariance(
@@ -198,7 +197,6 @@ def _fit(
     masked: Callable[[], bool] = bool,
 ) -> Fit:
     """`masked` tells whether the mask picks out the interference, which takes some work."""
-    check_reading(empty)
     axes, options = Axes.of(inputs), request.chosen.options
     mending = Mending(remove_mean, empty, "persymmetric" in options, request.fewest)
     for text in vanishing_steering(inputs.steering):
@@ -211,53 +209,44 @@ def _fit(
         kept, mended = with_signal(mended, len(originals[0].steering), batch, masked)
     if mending.persymmetric and inputs.nulls is not None:
         mended, request = [problem and _mirrored(problem) for problem in mended], _paired(request)
-    problems = [problem and constrain(problem) for problem in mended]
+    problems = [problem and problem.constrained() for problem in mended]
     if options.keys() & {"pulses", "targets"}:  # These describe the user's own channels.
         problems = [problem and problem.on_all_channels() for problem in problems]
-    work = _Work(originals, problems, request, kept, inputs.double, axes)
+    work = partial(_solve_in, inputs.double, originals, problems, kept=kept)
 
     numbers = math.prod(axes.batch) * request.shape[1] ** 2
     eager = numbers <= max(_EAGER_NUMBERS, inputs.snapshots.size)
-    solved = work.solve(covariance=eager)
+    solved = work(request._replace(covariance=eager))
     unsure = signal is None and "pulses" not in options
     told = of_main_lobe(solved, mended, kept, batch, masked) if unsure else []
     report(solved, problems, axes, told)
-    fields, *words = jax.tree.map(axes.restore, solved)
-    if fields.trust is not None and np.isnan(fields.trust).all():
-        fields = fields._replace(trust=None)
+    estimate, *words = jax.tree.map(axes.restore, solved)
+    fields = vars(estimate) | {"weights": inputs.as_given(estimate.weights)}
+    if estimate.trust is not None and np.isnan(estimate.trust).all():
+        fields["trust"] = None
     if not eager:  # The copy keeps the result from changing if the user reuses their arrays.
-        later = partial(_Work.covariance, *copy.deepcopy((work, solved.fields.weights)))
-        fields = fields._replace(covariance=Deferred(later))
+        earlier = copy.deepcopy((work, request, solved.fields.weights))
+        fields["covariance"] = Deferred(_covariance, *earlier, axes)
     method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    values = {name: value for name, value in fields._asdict().items() if name != "share"}
-    values["weights"] = inputs.as_given(fields.weights)
-    return Fit(**values, method=method, reason=reason)
+    return Fit(**fields, method=method, reason=reason)
 
 
-class _Work(NamedTuple):
-    originals: list[Problem]
-    problems: list[Problem | None]
-    request: Request
-    kept: np.ndarray | None
-    double: bool
-    axes: Axes
+def _solve_in(double: bool, *work: Any, **named: Any) -> Solution:
+    with working_in(double, "pass single-precision arrays to use the TPU"):
+        return solve(*work, **named)
 
-    def solve(self, covariance: bool) -> Solution:
-        with working_in(self.double, "pass single-precision arrays to use the TPU"):
-            request = self.request._replace(covariance=covariance)
-            return solve(self.originals, self.problems, request, self.kept)
 
-    def covariance(self, weights: np.ndarray) -> np.ndarray:
-        """That of the `weights` found earlier. A user's method may have been edited since."""
-        fields = self.solve(covariance=True).fields
-        size = np.nanmax(abs(weights), initial=0)
-        same = np.allclose(fields.weights, weights, 0, _SAME_WEIGHTS * size, equal_nan=True)
-        if not (same or self.request.chosen.call.is_ours or np.isnan(fields.covariance).all()):
-            raise ValueError(
-                "this fit's covariances are large, and so were left until they are read, but its "
-                "method gives other weights now; fit again, and read .covariance before any edit"
-            )
-        return self.axes.restore(fields.covariance)
+def _covariance(work: Callable, request: Request, weights: np.ndarray, axes: Axes) -> np.ndarray:
+    """That of the `weights` found earlier. A user's method may have been edited since."""
+    fields = work(request).fields
+    size = np.nanmax(abs(weights), initial=0)
+    same = np.allclose(fields.weights, weights, 0, _SAME_WEIGHTS * size, equal_nan=True)
+    if not (same or request.chosen.call.is_ours or np.isnan(fields.covariance).all()):
+        raise ValueError(
+            "this fit's covariances are large, and so were left until they are read, but its "
+            "method gives other weights now; fit again, and read .covariance before any edit"
+        )
+    return axes.restore(fields.covariance)
 
 
 def _mirrored(problem: Problem) -> Problem:

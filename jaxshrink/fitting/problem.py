@@ -59,9 +59,8 @@ class Problem(NamedTuple):
         """The L of the formulas: with weights m, (Σm)²/Σm²."""
         if self.weights is None or not len(self.weights):
             return self.averaged or len(self.snapshots)
-        return float(
-            self.weights.sum(dtype=float) ** 2 / np.square(self.weights, dtype=float).sum()
-        )
+        weights = self.weights.astype(float)
+        return float(weights.sum() ** 2 / (weights**2).sum())
 
     @property
     def length(self) -> int:
@@ -92,9 +91,7 @@ class Problem(NamedTuple):
     def in_units(self, units: np.ndarray) -> "Problem":
         """The problem with each channel divided by its entry. No basis may have been taken yet."""
         units = units.astype(self.snapshots.real.dtype)
-        rows = {
-            name: getattr(self, name) for name in ("snapshots", "steering", "nulls", "manifold")
-        }
+        rows = {x: getattr(self, x) for x in ("snapshots", "steering", "nulls", "manifold")}
         scaled: dict = {name: array / units for name, array in rows.items() if array is not None}
         return self._replace(**scaled, units=units)
 
@@ -119,6 +116,24 @@ class Problem(NamedTuple):
             basis=basis if self.basis is None else self.basis @ basis,
             blind=blind,
         )
+
+    def constrained(self) -> "Problem":
+        """Linear constraints (LCMV) as a smaller MVDR problem, in the complement of the `nulls`.
+
+        Every method serves unchanged there, and its cross-validation obeys the constraints too.
+        """
+        if self.nulls is None:
+            return self
+        size = abs(self.nulls).max(1, keepdims=True)
+        axes, singular, _ = np.linalg.svd((self.nulls / np.where(size > 0, size, 1)).T)
+        rank = np.count_nonzero(singular > 10 * np.finfo(singular.dtype).eps * singular[0])
+        constrained = self.within(axes[:, rank:])
+        if np.any(constrained.blind):
+            raise ValueError(
+                "no weights can meet the constraints and pass the steering vector, which is a "
+                "combination of the constraints on the channels in use; drop or change one"
+            )
+        return constrained._replace(nulls=None)
 
     def on_all_channels(self) -> "Problem":
         """The same problem in the user's coordinates. Its `basis` is then a projection."""

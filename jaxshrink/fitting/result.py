@@ -1,8 +1,8 @@
 """What `fit` returns."""
 
 import dataclasses
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,28 +10,19 @@ import jax
 from jaxshrink.core.types import Estimate
 
 
-class Deferred:
+class Deferred(partial):
     """An array that is computed when it is first read."""
-
-    def __init__(self, compute: Callable[[], Any]) -> None:
-        self.compute = compute
 
     def __repr__(self) -> str:
         return "<computed when read>"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class _Words:
     """A fit's text, which is no part of its structure: any two are equal."""
 
-    method: Any
-    reason: Any
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Words)
-
-    def __hash__(self) -> int:
-        return 0
+    method: Any = field(compare=False)
+    reason: Any = field(compare=False)
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -63,7 +54,7 @@ class Fit(Estimate):
     def __getattribute__(self, name: str) -> Any:
         value = super().__getattribute__(name)
         if isinstance(value, Deferred):
-            value = vars(self)[name] = value.compute()
+            value = vars(self)[name] = value()
         return value
 
     def __repr__(self) -> str:

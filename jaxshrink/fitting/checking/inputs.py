@@ -9,7 +9,6 @@ from jaxshrink.core import precision
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, check_finite, with_gaps, without_gaps
 from jaxshrink.core.rows.snapshots import check_geometry
-from jaxshrink.fitting.constraints import null_vectors
 from jaxshrink.plumbing.notices import warn
 
 MAX_SENSORS = 4096
@@ -101,7 +100,7 @@ def check_inputs(
         _check_target(arrays["target"])
     if response is not None:
         response = response.astype(kinds[response.dtype.kind == "c"])
-        arrays["nulls"] = null_vectors(arrays.pop("constraints"), response, arrays["steering"])
+        arrays["nulls"] = _null_vectors(arrays.pop("constraints"), response, arrays["steering"])
     return Inputs(**arrays, **batches, averaged=count, single=single, mask=mask, sector=sector)
 
 
@@ -149,6 +148,21 @@ def _check_constraints(arrays: dict[str, np.ndarray], response: Any) -> Any:
         raise ValueError(f"response must have shape ({number},), not {values.shape}")
     check_finite("response", values)
     return values
+
+
+def _null_vectors(
+    constraints: np.ndarray, response: np.ndarray, steering: np.ndarray
+) -> np.ndarray:
+    """The vectors c − r·s (..., C, N), with zeros for a constraint that repeats the look.
+
+    With wᴴs = 1, the constraint wᴴc = r says that w is orthogonal to c − r·s.
+    """
+    if not response.any():
+        return constraints
+    nulls = constraints - response[:, None] * steering[..., None, :]
+    size = abs(constraints).max(-1, keepdims=True)
+    apart = abs(nulls).max(-1, keepdims=True) > 100 * np.finfo(size.dtype).eps * size
+    return np.where(apart, nulls, 0)
 
 
 def _cleared(snapshots: np.ndarray, mask: np.ndarray) -> np.ndarray:

@@ -6,16 +6,9 @@ from jaxshrink.core.geometry import check_persymmetric
 from jaxshrink.core.space_time import check_order
 from jaxshrink.core.trial import Trial
 from jaxshrink.fitting.checking.inputs import Inputs
-from jaxshrink.fitting.mending.empty_directions import READINGS
 from jaxshrink.methods.options import Chosen, check_gain_floor, check_taken, choose, takers
 from jaxshrink.methods.table import METHODS, method_of
-from jaxshrink.plumbing.arguments import suggestion
 from jaxshrink.plumbing.user_code import Finder
-
-
-def check_reading(empty: Any) -> None:
-    if empty not in READINGS:
-        raise ValueError(f"empty cannot be {empty!r}; {suggestion(empty, READINGS)}")
 
 
 def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:

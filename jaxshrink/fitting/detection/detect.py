@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.fitting.checking.inputs import MAX_PROBLEM
-from jaxshrink.fitting.checking.options import check_reading
 from jaxshrink.fitting.detection.asked import Asked
 from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.result import Detections, Tally
@@ -84,12 +83,11 @@ def detect(
     >>> js.detect(line, steering, 40, pfa=1e-5).targets.tolist()
     [[70]]
     """
-    check_reading(empty)
+    mending = Mending(remove_mean, empty)
     if not 0 < typed("pfa", pfa, float) < 1:
         raise ValueError(f"pfa must lie between 0 and 1, such as 1e-4, not {pfa!r}")
-    window = Window(
-        whole("training", training, 2, MAX_PROBLEM), whole("guard", guard, 0, MAX_PROBLEM)
-    )
+    training = whole("training", training, 2, MAX_PROBLEM)
+    window = Window(training, whole("guard", guard, 0, MAX_PROBLEM))
     stride = None if stride is None else whole("stride", stride, 1, MAX_PROBLEM)
     heavy = None if heavy_tails is None else typed("heavy_tails", heavy_tails, bool)
     edges, censor = typed("edges", edges, bool), typed("censor", censor, bool)
@@ -99,7 +97,7 @@ def detect(
 
     def prepare(group: np.ndarray) -> tuple[Lines, list[Study]]:
         """A group's lines, and the studies of those that can be tested."""
-        lines = cube.lines(group, Mending(bool(remove_mean), empty), asked.shortest.span)
+        lines = cube.lines(group, mending, asked.shortest.span)
         problems = lines.problems.values()
         surveys = survey([one.snapshots for one in problems], window, stride, heavy, edges)
         return lines, [Study.of(*one, asked) for one in zip(problems, surveys, strict=True)]

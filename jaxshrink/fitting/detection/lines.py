@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,7 +95,7 @@ class Cube(NamedTuple):
             inputs = check_inputs(cells, self.steering, looks_axis=self.steering.ndim > 1)
             for at, line in enumerate(Axes.of(inputs).problems(inputs)):
                 # Asking for all the rows keeps mending from merging those of a centred line.
-                if mended := mend(line, mending._replace(fewest=max(span, line.length))):
+                if mended := mend(line, replace(mending, fewest=max(span, line.length))):
                     problems[at] = mended
         return Lines(group, live, mask & ~live, problems)
 

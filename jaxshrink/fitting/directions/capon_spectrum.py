@@ -1,6 +1,5 @@
 """`capon_spectrum`: the power that arrives from each direction."""
 
-import numbers
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,11 @@ from jaxshrink.estimators.capon import capon_whitener
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import check_inputs
-from jaxshrink.fitting.checking.options import check_reading
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.solving.padding import Padding
 from jaxshrink.fitting.warning import symptoms
 from jaxshrink.fitting.warning.report import announce
+from jaxshrink.plumbing.arguments import whole
 
 # How far a uniform line's steering vectors may stray, as when its positions were read from text.
 _UNEVEN_PHASE, _UNEVEN_GAIN = 1e-3, 1e-2
@@ -60,7 +59,7 @@ def capon_spectrum(
     >>> bool(30 <= angles[power.argmax()] <= 70)
     True
     """
-    check_reading(empty)
+    mending = Mending(remove_mean, empty, fewest=2 if subarray is None else 1, subarray=subarray)
     if count is not None:
         if mask is not None or remove_mean:
             raise ValueError("mask and remove_mean need snapshots, and count says there are none")
@@ -68,16 +67,13 @@ def capon_spectrum(
         covariance, steering = by_label(False, covariance=snapshots, steering=steering)
         snapshots = stand_in_rows(covariance, count, empty)
     looks_axis = as_numbers("steering", steering).ndim > 1
-    fewest = 2 if subarray is None else 1
-    inputs = check_inputs(
-        snapshots, steering, mask=mask, count=count, looks_axis=looks_axis, fewest=fewest
-    )
+    layout: Any = {"count": count, "looks_axis": looks_axis, "fewest": mending.fewest}
+    inputs = check_inputs(snapshots, steering, mask=mask, **layout)
     axes = Axes.of(inputs)
     originals, shape = axes.problems(inputs), inputs.snapshots.shape[-2:]
     if subarray is not None:
         _check_subarray(subarray, inputs.steering)
         shape = subarray, subarray
-    mending = Mending(bool(remove_mean), empty, fewest=fewest, subarray=subarray)
     problems = [mend(problem, mending) for problem in originals]
     if not (live := [index for index, problem in enumerate(problems) if problem is not None]):
         raise ValueError("there is nothing to scan: give at least 2 nonzero snapshots")
@@ -117,9 +113,7 @@ def _by_spectrum(_: None, item: tuple) -> tuple:
 
 
 def _check_subarray(subarray: Any, steering: np.ndarray) -> None:
-    sensors = steering.shape[-1]
-    if not isinstance(subarray, numbers.Integral) or not 2 <= int(subarray) <= sensors:
-        raise ValueError(f"subarray must be a whole number from 2 to {sensors}, not {subarray!r}")
+    whole("subarray", subarray, 2, steering.shape[-1])
     unit = steering / abs(steering).max(-1, keepdims=True)
     steps = unit[..., 1:] * unit[..., :-1].conj()
     if abs(steps - steps[..., :1]).max() > _UNEVEN_PHASE or abs(steps).min() < 1 - _UNEVEN_GAIN:

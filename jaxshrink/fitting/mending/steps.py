@@ -1,21 +1,23 @@
 """The steps from a user's recording to the problem that an estimator gets."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxshrink.core.arrays.channels import Defects, find_defects
-from jaxshrink.fitting.mending.empty_directions import read_empty_directions
+from jaxshrink.fitting.mending.empty_directions import READINGS, read_empty_directions
 from jaxshrink.fitting.mending.sector import add_ambiguities
 from jaxshrink.fitting.mending.subarrays import smooth
 from jaxshrink.fitting.mending.units import equalise
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.warning import symptoms
+from jaxshrink.plumbing.arguments import suggestion
 
 _CENTRED = 1e-10  # A mean with this share of the power is round-off, even in single precision.
 
 
-class Mending(NamedTuple):
+@dataclass(frozen=True)
+class Mending:
     """The options of `fit` that bear on the data, and the `fewest` snapshots that will do."""
 
     remove_mean: bool = False
@@ -23,6 +25,10 @@ class Mending(NamedTuple):
     persymmetric: bool = False
     fewest: int = 2
     subarray: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.empty not in READINGS:
+            raise ValueError(f"empty cannot be {self.empty!r}; {suggestion(self.empty, READINGS)}")
 
 
 def mend(problem: Problem, options: Mending) -> Problem | None:

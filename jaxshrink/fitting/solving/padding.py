@@ -16,6 +16,7 @@ from jaxshrink.core.rows.kept import Kept
 from jaxshrink.core.rows.snapshots import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Curve, Estimate
+from jaxshrink.estimators.blends import Blend
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.search import GRID_POINTS
 
@@ -25,22 +26,6 @@ _CALL_NUMBERS = 2**17  # In and out of a CPU device in one call, unless one prob
 # takes about a tenth longer to run, and half as long to compile.
 _SMALL_NUMBERS = 2**13
 _MOST_LOOKS, _MOST_BATCHES = 256, 32
-
-
-class Fields(NamedTuple):
-    """What `fit` keeps of an `Estimate`. A `Blend`'s `share` goes into the reason alone."""
-
-    weights: Any
-    covariance: Any
-    rho: Any
-    steps: Any
-    residual: Any
-    status: Any
-    curve: Curve | None
-    trust: Any = None
-    steering: Any = None
-    shares: Any = None
-    share: Any = None
 
 
 @dataclass(frozen=True)
@@ -53,23 +38,19 @@ class _Given:
     def load(self, shared: None, item: Trial) -> Trial:
         return item
 
-    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Fields:
+    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Blend:
+        """What `fit` keeps of an estimate. The `share` goes into the reason alone."""
         (one,) = estimates
         unknown = jnp.full((*one.rho.shape, GRID_POINTS), jnp.nan, one.rho.dtype)
         curve = (one.curve or Curve(unknown, unknown)) if self.record else None
-        covariance = one.covariance if self.covariance else None
-        fields = Fields(
-            one.weights, covariance, one.rho, one.steps, one.residual, one.status, curve
-        )
-        fields = fields._replace(share=getattr(one, "share", jnp.zeros_like(one.rho)))
-        fields = fields._replace(shares=one.shares)
+        covariance: Any = one.covariance if self.covariance else None
+        more: dict = {"shares": one.shares, "share": getattr(one, "share", jnp.zeros_like(one.rho))}
         if trial.manifold is not None:
-            fields = fields._replace(trust=one.rho * jnp.nan if one.trust is None else one.trust)
+            more["trust"] = one.rho * jnp.nan if one.trust is None else one.trust
         if trial.sector is not None:
-            fields = fields._replace(
-                steering=trial.steering[None] if one.steering is None else one.steering
-            )
-        return fields
+            more["steering"] = trial.steering[None] if one.steering is None else one.steering
+        scalars = one.rho, one.steps, one.residual, one.status
+        return Blend(one.weights, covariance, *scalars, curve, **more)
 
 
 class Padding(NamedTuple):
@@ -93,9 +74,8 @@ class Padding(NamedTuple):
     def columns(self, problem: Problem) -> np.ndarray:
         """Where a problem's channels go: around the centre, so that mirror images stay so."""
         half, odd = divmod(problem.sensors, 2)
-        return np.r_[:half, [self.sensors // 2] * odd, self.sensors - half : self.sensors].astype(
-            int
-        )
+        centre = np.full(odd, self.sensors // 2)
+        return np.r_[:half, centre, self.sensors - half : self.sensors]
 
     def batch(
         self, problems: Sequence[Problem], total: int, covariance: bool, record: bool

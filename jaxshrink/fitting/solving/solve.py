@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,11 +12,10 @@ import numpy as np
 from jaxshrink.batching import dispatch
 from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
-from jaxshrink.core.types import Curve, Status
+from jaxshrink.core.types import Curve, Estimate, Status
 from jaxshrink.estimators.space_time import leading
-from jaxshrink.fitting.constraints import constrain
 from jaxshrink.fitting.problem import Problem
-from jaxshrink.fitting.solving.padding import Fields, Padding
+from jaxshrink.fitting.solving.padding import Padding
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call
 from jaxshrink.methods.options import Chosen
@@ -58,9 +58,9 @@ class Request(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """`fields`, `method` and `reason`, each of shape (P, K, ...)."""
+    """The `fields` of an `Estimate`, `method` and `reason`, each of shape (P, K, ...)."""
 
-    fields: Fields
+    fields: Any
     method: np.ndarray
     reason: np.ndarray
 
@@ -99,7 +99,7 @@ def _solve(
     originals: Sequence[Problem], problems: Sequence[Problem | None], request: Request
 ) -> Solution:
     pairs = list(zip(originals, problems, strict=True))
-    solved = _without_data([one if fitted else constrain(one) for one, fitted in pairs], request)
+    solved = _without_data([one if fitted else one.constrained() for one, fitted in pairs], request)
     groups: dict[tuple, list[int]] = defaultdict(list)  # Lost channels move the floor.
     for index, problem in enumerate(problems):
         if problem is not None:
@@ -137,11 +137,11 @@ def _solve(
                 _pass_the_look(solved.fields, index, problem)
             _amend(solved, index, original, problem)
             if problem.length < request.fewest:
-                _fall_back(solved, index, _without_data([constrain(original)], request))
+                _fall_back(solved, index, _without_data([original.constrained()], request))
     return solved
 
 
-def _pass_the_look(fields: Fields, index: int, problem: Problem) -> None:
+def _pass_the_look(fields: Any, index: int, problem: Problem) -> None:
     """Scale the weights of a user's function to wᴴs = 1, on which a `response` rests too."""
     looks = problem.users_steering(problem.steering)
     looks = looks if fields.steering is None else fields.steering[index]
@@ -169,7 +169,7 @@ def _fall_back(solved: Solution, index: int, without_data: Solution) -> None:
     """Where one weight dwarfs the rest, a method may find nothing to test on. That is no data."""
     failed = np.isin(solved.fields.status[index], (Status.NOT_FINITE, Status.NO_SOLUTION))
     own, plain = (
-        jax.tree.leaves(one._replace(fields=one.fields._replace(curve=None, shares=None)))
+        jax.tree.leaves(one._replace(fields=replace(one.fields, curve=None, shares=None)))
         for one in (solved, without_data)
     )
     for whole, part in zip(own, plain, strict=True):
@@ -190,55 +190,51 @@ def _without_data(problems: Sequence[Problem], request: Request) -> Solution:
     if first.manifold is not None or not request.chosen.call.method.keeps_real:
         given.append(first.steering)
     matrix = np.result_type(*(array for array in given if array is not None))
-    blank = [np.empty((*shape, 0), real) for _ in range(2 * request.record)]  # It grows to fit.
-    fields = Fields(
-        weights=weights.astype(np.result_type(matrix, weights)),
-        covariance=np.zeros((*shape, sensors, sensors), matrix) if request.covariance else None,
-        rho=np.ones(shape, real),
-        steps=np.zeros(shape, np.int32),
-        residual=np.zeros(shape, real),
-        status=np.full(shape, Status.NO_DATA, np.int32),
-        curve=Curve(*blank) if request.record else None,  # type: ignore[arg-type]
-        trust=None if first.manifold is None else np.full(shape, np.nan, real),
-    )
+    blank: Any = np.empty((*shape, 0), real)  # It grows to fit.
+    fields: dict[str, Any] = {
+        "weights": weights.astype(np.result_type(matrix, weights)),
+        "covariance": np.zeros((*shape, sensors, sensors), matrix) if request.covariance else None,
+        "rho": np.ones(shape, real),
+        "steps": np.zeros(shape, np.int32),
+        "residual": np.zeros(shape, real),
+        "status": np.full(shape, Status.NO_DATA, np.int32),
+        "curve": Curve(blank, blank) if request.record else None,
+        "trust": None if first.manifold is None else np.full(shape, np.nan, real),
+    }
     if first.sector is not None:
         looks = np.stack([one.users_steering(one.steering) for one in problems])
-        fields = fields._replace(steering=looks.astype(fields.weights.dtype))
-    reason = "there are too few nonzero snapshots"
-    return Solution(fields, np.full(shape, "none", object), np.full(shape, reason, object))
+        fields["steering"] = looks.astype(fields["weights"].dtype)
+    reason = np.full(shape, "there are too few nonzero snapshots", object)
+    return Solution(Estimate(**fields), np.full(shape, "none", object), reason)
 
 
-def _widened(results: Fields, position: int, problem: Problem, padding: Padding) -> Fields:
+def _widened(results: Any, position: int, problem: Problem, padding: Padding) -> Estimate:
     """One item's fields (looks, ...) on the user's channels."""
     at = (position, 0) if padding.looks > 1 else position  # A lone look has no axis of its own.
-    fields = jax.tree.map(lambda field: field[at], results._replace(share=None))
-    weights, covariance, steering = fields.weights, fields.covariance, fields.steering
-    if problem.sensors < padding.sensors:
-        columns = padding.columns(problem)
-        weights, steering = weights[:, columns], None if steering is None else steering[:, columns]
-        covariance = None if covariance is None else covariance[:, columns[:, None], columns]
-    return fields._replace(
-        weights=problem.users_weights(weights),
-        steering=None if steering is None else problem.users_steering(steering),
-        covariance=None if covariance is None else problem.users_covariance(covariance),
-    )
+    fields = jax.tree.map(lambda field: field[at], replace(results, share=None))
+    columns = padding.columns(problem) if problem.sensors < padding.sensors else slice(None)
+    wide = {"weights": problem.users_weights(fields.weights[:, columns])}
+    if fields.steering is not None:
+        wide["steering"] = problem.users_steering(fields.steering[:, columns])
+    if fields.covariance is not None:
+        wide["covariance"] = problem.users_covariance(fields.covariance[:, columns][..., columns])
+    return replace(fields, **wide)
 
 
-def _with_room_for(solved: Solution, fields: Fields) -> Solution:
+def _with_room_for(solved: Solution, fields: Any) -> Solution:
     """Only a result shows how many shares it has, and how long its curve is."""
     whole, curve, rho = solved.fields.curve, fields.curve, solved.fields.rho
     if fields.shares is not None and solved.fields.shares is None:
         shares = np.full((*rho.shape, fields.shares.shape[-1]), np.nan, rho.dtype)
-        solved = solved._replace(fields=solved.fields._replace(shares=shares))
+        solved = solved._replace(fields=replace(solved.fields, shares=shares))
     if curve is None or whole is None or (more := curve.rho.shape[-1] - whole.rho.shape[-1]) <= 0:
         return solved
-    wider = jax.tree.map(
-        partial(np.pad, pad_width=((0, 0), (0, 0), (0, more)), constant_values=np.nan), whole
-    )
-    return solved._replace(fields=solved.fields._replace(curve=wider))
+    widths = (0, 0), (0, 0), (0, more)
+    wider = jax.tree.map(lambda part: np.pad(part, widths, constant_values=np.nan), whole)
+    return solved._replace(fields=replace(solved.fields, curve=wider))
 
 
-def _enter(solved: Solution, cells: tuple[int, slice], fields: Fields) -> None:
+def _enter(solved: Solution, cells: tuple[int, slice], fields: Any) -> None:
     for whole, part in zip(jax.tree.leaves(solved.fields), jax.tree.leaves(fields), strict=True):
         place = whole[cells][..., : part.shape[-1]] if part.ndim > 1 else whole[cells]
         place[...] = part[: len(place)]
@@ -251,7 +247,5 @@ def _tell(solved: Solution, cells: tuple[int, slice], piece: dispatch.Piece, pos
     shares = piece.results.share[position].ravel()[: len(solved.method[cells])].round(2)
     for share in np.unique(shares):
         method, reason = auto.explain(found, piece.choice, share)
-        solved.method[cells][shares == share], solved.reason[cells][shares == share] = (
-            method,
-            reason,
-        )
+        solved.method[cells][shares == share] = method
+        solved.reason[cells][shares == share] = reason
