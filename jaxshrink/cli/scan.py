@@ -9,7 +9,7 @@ import numpy as np
 from jaxshrink import files
 from jaxshrink.cli import inputs, outputs
 from jaxshrink.fitting.checking.covariances import check_count
-from jaxshrink.fitting.directions import misfit, tones
+from jaxshrink.fitting.directions import misfit
 from jaxshrink.fitting.directions import scan as scanning
 
 _VERSION = 1
@@ -22,7 +22,7 @@ def run(args: Namespace) -> None:
     found, places = _covariances(args)
     found = scanning.without_idle_channels(found)
     angles, circular = scanning.azimuths(places)
-    merged, weights, lines = tones.merge(found)
+    merged, weights, lines = scanning.merge_tones(found)
     spectra = scanning.spectra(merged, places, angles, args.elevation, args.subarray)
     power = weights @ spectra / (weights @ spectra).max()
     for text in misfit.check(found, places, angles, args.elevation, echoes=bool(args.subarray)):

@@ -10,13 +10,12 @@ from numpy.typing import ArrayLike
 from jaxshrink.batching.runner import Runner
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.fitting.checking.inputs import MAX_PROBLEM
-from jaxshrink.fitting.detection.asked import Asked
 from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.result import Detections, Tally
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.survey import survey
 from jaxshrink.fitting.detection.testing import log_p_of_windows
-from jaxshrink.fitting.detection.windows import Window
+from jaxshrink.fitting.detection.windows import Asked, Window
 from jaxshrink.fitting.mending.steps import Mending
 from jaxshrink.plumbing.arguments import typed, whole
 from jaxshrink.plumbing.progress import progress_bar

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import ndimage
 from scipy.special import log_softmax
 
+from jaxshrink.fitting.detection import survey as surveying
 from jaxshrink.fitting.detection.beams import Beams
-from jaxshrink.fitting.detection.survey import TINY, Survey, powers, running_median, scatter
-from jaxshrink.fitting.detection.trend import sloping_median
+from jaxshrink.fitting.detection.survey import TINY, Survey, powers, running_median
 
 # These were tuned on Gamma, log-normal and Pareto textures, with N = 4 or 8 and 100 to 2,400 cells.
 _SHARE = 0.5  # Of pfa: the rate of false alarms that this test is given.
@@ -72,9 +72,8 @@ def log_p_of_power(beams: Beams, survey: Survey) -> np.ndarray:
     heights = _heights(beams.cells, lag, survey.edges)
     if heights.max() > _LOWEST and (tail := _clutter_tail(beams.cells, heights, lag)) is not None:
         cells = np.flatnonzero(heights > tail.base + _MARGIN)
-        tested = tail.log_p(
-            heights[cells, None] + np.log(np.clip(_MISFIT * beams.shares[cells], TINY, 1))
-        )
+        credited = np.clip(_MISFIT * beams.shares[cells], TINY, 1)
+        tested = tail.log_p(heights[cells, None] + np.log(credited))
         log_p[cells] = np.where(tested < _SUSPECT, tested, 0)
     return log_p
 
@@ -83,10 +82,10 @@ def _heights(parts: np.ndarray, lag: int, edges: np.ndarray) -> np.ndarray:
     """(T,) each cell's log power over the highest of the backgrounds that might explain it."""
     power = powers(parts)
     level = np.log(power)
-    width = int(_AROUND * lag * np.clip(scatter(level, lag) ** 2, 1, _WIDEST))
+    width = int(_AROUND * lag * np.clip(surveying.scatter(level, lag) ** 2, 1, _WIDEST))
     edges = edges[np.minimum(edges, len(level) - edges) > 3 * lag]  # Less is an echo's main lobe.
     # On a slope a median is unsure, so take it a few cells uphill.
-    sloping = ndimage.maximum_filter1d(sloping_median(level, width, lag), 6 * lag + 1)
+    sloping = ndimage.maximum_filter1d(surveying.sloping_median(level, width, lag), 6 * lag + 1)
     background = np.maximum(sloping, running_median(level, width, edges))
     # An echo's own skirt raises that. But its cells are all parallel, so leave out what is.
     alike = abs(np.vecdot(parts, np.roll(parts, lag, 0))) ** 2 / np.roll(power, lag)

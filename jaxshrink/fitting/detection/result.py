@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxshrink.fitting.checking.batch_axes import Axes
-from jaxshrink.fitting.detection.asked import Asked
 from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.targets import list_targets
+from jaxshrink.fitting.detection.windows import Asked
 from jaxshrink.fitting.warning.report import announce
 
 _SILENT = "silent but for any round-off, so its p-values are 1"
@@ -98,15 +98,11 @@ class Tally:
         clauses = [self._on_correlation(), self._on_tails(), *self._on_edges(), *self._remarks]
         candidates = np.concatenate(self._candidates)
         targets = list_targets(candidates, self._log_echoes.reshape(*shape, -1), self.stride)
-        return Detections(
-            p_value,
-            p_value < self._asked.pfa,
-            "; ".join(clauses),
-            self.stride.reshape(batch),
-            self.heavy_tails.reshape(batch),
-            self.edges.reshape(shape),
-            targets[:, : p_value.ndim],
-        )
+        found = p_value < self._asked.pfa
+        reason = "; ".join(clauses)
+        lines = self.stride.reshape(batch), self.heavy_tails.reshape(batch)
+        edges = self.edges.reshape(shape)
+        return Detections(p_value, found, reason, *lines, edges, targets[:, : p_value.ndim])
 
     def _on_correlation(self) -> str:
         strides, rows = self.stride[self.stride > 1], "adjacent rows"

@@ -35,6 +35,9 @@ _STRETCH_CELLS = 64  # The fewest between two edges whose correlation is measure
 _CLIP = 1.0  # Log powers are clipped 4.3 dB from their neighbours', so a target counts for little.
 _ABRUPT = 0.4  # The share of a step that lies within two independent cells. Less is a slope.
 _EDGE_CELLS = 16  # The fewest independent cells that are averaged on each side of a possible edge.
+# A line's end may rise above its first `_NEAR` independent cells by so many times what they rise
+# above the next ones. That covers any power of the range, and was tuned on those from −1 to −4.
+_NEAR, _STEEPER = 7, 3
 
 
 class Survey(NamedTuple):
@@ -215,3 +218,18 @@ def running_median(values: np.ndarray, width: int, edges: ArrayLike = ()) -> np.
         for x in np.split(values, np.array(edges, int))
     ]
     return np.concatenate(smooth)
+
+
+def sloping_median(level: np.ndarray, width: int, lag: int) -> np.ndarray:
+    """A running median of log powers that follows a slope to the very ends of the line.
+
+    A median leaves a monotone run as it is, if the run goes on beyond the line. So each end is
+    padded with the level that its slope foretells, which an echo in the first cells does not sway.
+    """
+    near, half = min(_NEAR * lag, len(level) // 2), width // 2
+    ends = []
+    for side in level, level[::-1]:
+        first, further = np.median(side[:near]), np.median(side[near : 4 * near])
+        ends.append(first + _STEEPER * max(0, first - further))
+    padded = np.pad(level, half, constant_values=ends)
+    return ndimage.median_filter(padded, 2 * half + 1)[half:-half]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
 
 from jaxshrink.core.arrays.channels import idle_channels
 from jaxshrink.fitting.directions.capon_spectrum import capon_spectrum
@@ -28,6 +29,13 @@ _AMPLE_CROSSINGS, _FEWEST_CROSSINGS = 8, 2
 _DEAF, _COHERENT = 0.1, 0.3
 _COHERENT_IN_ONE_BIN = 0.8  # There, echoes can also cancel at one sensor, as in a measured radar.
 _MOST_PEAKS, _LOWEST_PEAK = 5, 0.01  # The latter is a share of the highest.
+
+_LOBE = 2  # A Hann window spreads a tone over this many bins on each side.
+_AROUND = 17  # The bins whose median is the background: over three times a tone's.
+# 15 dB over the background. A tone with half the power of a band of 64 bins has 16 dB, and the
+# harmonics of a recorded talker stay below it.
+_PROMINENT = 10**1.5
+_LOUDEST_TONE = 10  # Times the weight of all other bins, whose sources then stay among the peaks.
 
 
 class Covariances(NamedTuple):
@@ -88,9 +96,8 @@ def azimuths(places: np.ndarray) -> tuple[np.ndarray, bool]:
 def _frame_length(sampling: Sampling, band: tuple[float, float], crossing: float) -> int:
     """The STFT's length, for a wave that takes `crossing` seconds to pass the array."""
     samples, rate, _ = sampling
-    wanted = max(
-        rate * _BINS / (band[1] - band[0]), _AMPLE_CROSSINGS * crossing * rate, _SHORTEST_FRAME
-    )
+    for_the_band = rate * _BINS / (band[1] - band[0])
+    wanted = max(for_the_band, _AMPLE_CROSSINGS * crossing * rate, _SHORTEST_FRAME)
     length = 2 ** int(np.ceil(np.log2(wanted)))
     while length > _SHORTEST_FRAME and 2 * samples < (_FEWEST_FRAMES + 1) * length:
         length //= 2
@@ -158,10 +165,8 @@ def _finite(pieces: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
     seen = 0
     for piece in pieces:
         if not (finite := np.isfinite(piece)).all():
-            sample, channel = np.argwhere(~finite)[0]
-            raise ValueError(
-                f"sample {seen + sample} of channel {channel} is not finite; repair it"
-            )
+            sample, channel = np.argwhere(~finite)[0] + (seen, 0)
+            raise ValueError(f"sample {sample} of channel {channel} is not finite; repair it")
         seen += len(piece)
         yield piece.astype(np.result_type(piece, float), copy=False)
 
@@ -222,3 +227,35 @@ def peaks(power: np.ndarray, circular: bool) -> np.ndarray:
     highest = (power > padded[:-2]) & (power >= padded[2:])
     tops = np.flatnonzero(highest & (power > _LOWEST_PEAK * power.max()))
     return tops[np.argsort(-power[tops])][:_MOST_PEAKS]
+
+
+def merge_tones(found: Covariances) -> tuple[Covariances, np.ndarray, np.ndarray]:
+    """The covariances with each tone in one bin, the bins' weights, and the tones' places.
+
+    A tone's bin has the tone's own wavelength. The loudest tone comes first. Bins count alike, or
+    the loud low ones would blur a talker's bearing. But a tone has all its power in one place, and
+    must count for that power.
+    """
+    order = np.argsort(-found.wavelengths)
+    matrices, frequencies = found.matrices[order], 1 / found.wavelengths[order]
+    power = found.powers.sum(1)[order]
+    highest = power == ndimage.maximum_filter1d(power, 2 * _LOBE + 1)
+    background = ndimage.median_filter(power, min(_AROUND, len(power)), mode="mirror")
+    tones = np.flatnonzero(highest & (power > _PROMINENT * background))
+    tones = tones[np.argsort(-power[tones])]
+
+    plain, merged, centres = np.ones(len(power), bool), [], []
+    for tone in tones:
+        lobe = plain & (abs(np.arange(len(power)) - tone) <= _LOBE)
+        if lobe[tone]:
+            merged.append(matrices[lobe].sum(0))
+            centres.append(np.average(frequencies[lobe], weights=power[lobe]))
+            plain &= ~lobe
+    if not merged:
+        return found, np.ones(len(power)), tones
+    loud = np.einsum("fii->f", np.array(merged)).real
+    shares = loud / max(power[plain].sum(), loud.max() / _LOUDEST_TONE)
+    weights = np.concatenate([shares * max(plain.sum(), 1), np.ones(plain.sum())])
+    wavelengths = 1 / np.concatenate([centres, frequencies[plain]])
+    joined = Covariances(np.concatenate([merged, matrices[plain]]), wavelengths, found.length)
+    return joined, weights, np.arange(len(merged))

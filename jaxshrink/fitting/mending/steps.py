@@ -4,16 +4,25 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxshrink.core.arrays.channels import Defects, find_defects
+from jaxshrink.core.arrays.channels import FEWEST_SNAPSHOTS, Defects, find_defects, steering_follows
+from jaxshrink.core.arrays.plain import in_double
 from jaxshrink.fitting.mending.empty_directions import READINGS, read_empty_directions
-from jaxshrink.fitting.mending.sector import add_ambiguities
 from jaxshrink.fitting.mending.subarrays import smooth
-from jaxshrink.fitting.mending.units import equalise
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.warning import symptoms
 from jaxshrink.plumbing.arguments import suggestion
 
 _CENTRED = 1e-10  # A mean with this share of the power is round-off, even in single precision.
+# Sorted amplitudes that jump by this factor belong to different types. It is a round figure: the
+# sensors of one type in a measured MEG recording leave no such gap.
+_JUMP = 4.0
+_LONE_JUMP = 100.0  # For a type of one channel: 40 dB, more than being near a source explains.
+# In a manifold, distances are 1 − |aᴴb|² between unit rows, the squared distance where it is small.
+_SAME = 1e-6  # Rows this close are one direction, even in single precision.
+_HALF_POWER = 0.5  # A grid whose neighbours are further apart says nothing of what lies between.
+# A row between two of the sector's is within a quarter of their distance of one, and the next row
+# outside is a whole distance away. This lies between the two, to allow for uneven grids.
+_BETWEEN = 0.55
 
 
 @dataclass(frozen=True)
@@ -49,9 +58,9 @@ def mend(problem: Problem, options: Mending) -> Problem | None:
         if problem.averaged is None:
             problem = problem.warning(*symptoms.offset(problem.snapshots, problem.weights))
         return smooth(problem, options.subarray, options.empty)
-    problem = add_ambiguities(problem)
+    problem = _add_ambiguities(problem)
     if not options.persymmetric:
-        problem = equalise(problem)
+        problem = _equalise(problem)
     if (rewired := _rewire(problem, options.persymmetric, options.empty)) is None:
         return None
     problem = rewired if options.persymmetric else read_empty_directions(rewired, options.empty)
@@ -90,3 +99,50 @@ def _check_mean(problem: Problem, fewest: int) -> Problem:
         left = None if problem.weights is None else np.delete(weights, first)
         return problem._replace(snapshots=np.delete(rows, first, 0), weights=left)
     return problem.warning(*symptoms.offset(rows, problem.weights))
+
+
+def _equalise(problem: Problem) -> Problem:
+    """The problem with each type of sensor at the level of the commonest, as for MEG with EEG.
+
+    Shrinking towards the identity would drown the type with the smaller numbers. Scaling each
+    channel alone would cost up to 1 dB more.
+    """
+    # A target states the units itself.
+    if problem.target is not None or problem.length < FEWEST_SNAPSHOTS:
+        return problem
+    levels = _rms(in_double(problem.weighted()))
+    order = np.argsort(levels)[np.count_nonzero(levels == 0) :]
+    groups = np.split(order, 1 + np.flatnonzero(levels[order[1:]] > _JUMP * levels[order[:-1]]))
+    if len(groups) == 1:
+        return problem
+    looks, common = _rms(in_double(problem.steering)), max(groups, key=len)
+    units = np.ones(len(levels))
+    for group in groups:
+        ratio = _rms(levels[group]) / _rms(levels[common])
+        apart = abs(np.log(ratio)) > np.log(_JUMP if len(group) > 1 else _LONE_JUMP)
+        if apart and steering_follows(ratio, _rms(looks[group]), _rms(looks[common])):
+            units[group] = ratio
+    if (units == 1).all():
+        return problem
+    types = len(np.unique(units))
+    return problem.in_units(units).remarking(f"{types} types of sensor were brought to one level")
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt((abs(values) ** 2).mean(0))
+
+
+def _add_ambiguities(problem: Problem) -> Problem:
+    """The problem whose sector also has the rows that the array cannot tell from the sector's own.
+
+    Such are the back of a line, and grating lobes. Left outside, they would null the signal.
+    """
+    if problem.manifold is None or problem.sector is None or problem.sector.all():
+        return problem
+    rows = in_double(problem.manifold)
+    rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), np.finfo(float).tiny)
+    apart = 1 - abs(rows[problem.sector] @ rows.conj().T) ** 2
+    among = apart[:, problem.sector]
+    spacing = among.min(1, where=among > _SAME, initial=np.inf)
+    alike = apart < np.where(spacing < _HALF_POWER, _BETWEEN * spacing, _SAME)[:, None]
+    return problem._replace(sector=problem.sector | alike.any(0))
