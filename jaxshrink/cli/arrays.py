@@ -1,6 +1,5 @@
 """What `fit` and `detect` share: a whole array from the files, its axes, and the looks."""
 
-import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -12,6 +11,7 @@ from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
 from jaxshrink.files.iq import check_not_pairs
 from jaxshrink.files.limits import MAX_ELEMENTS
+from jaxshrink.plumbing.notices import warn
 
 # A matrix with this many times more columns than rows has its channels in the rows, if they are to
 # be paired or picked. A third axis is taken for a batch beside up to so many sensors.
@@ -55,8 +55,7 @@ def load(args: Namespace) -> tuple[np.ndarray, np.ndarray, Any]:
         sizes = f"the shape {steering.shape}, for {data.shape[-1]} sensors"
         raise ValueError(f"{args.steering} has {sizes}; give an entry for each sensor that is used")
     if steering.shape == (data.shape[-1],) * 2:
-        note = f"assumed that each row of {args.steering} is a steering vector"
-        warnings.warn(note, stacklevel=1)
+        warn(f"assumed that each row of {args.steering} is a steering vector")
     return data, steering if steering.shape[-1] == data.shape[-1] else steering.T, positions
 
 
@@ -85,11 +84,8 @@ def _samples(args: Namespace) -> np.ndarray:
     data = files.read_array(path, args.key, iq=bool(args.iq) or args.iq_axis is not None)
     if data.ndim < 2:
         raise ValueError(f"{path} holds shape {data.shape}; give at least 2 {row}s as rows")
-    flags = {
-        "sensor_axis": "--sensor-axis",
-        "snapshot_axis": f"--{row}-axis",
-        "iq_axis": "--iq-axis",
-    }
+    flags = {f"{name}_axis": f"--{name}-axis" for name in ("sensor", "snapshot", "iq")}
+    flags["snapshot_axis"] = f"--{row}-axis"
     for name, flag in flags.items():
         if (axis := getattr(args, name)) is not None:
             if not -data.ndim <= axis < data.ndim:
@@ -178,15 +174,14 @@ def _arranged(
 
 def _assume(axis: int, shape: tuple[int, ...], what: str) -> None:
     note = f"assumed that axis {axis} of {shape} holds the {shape[axis]} {what}s"
-    warnings.warn(f"{note}; pass --{what}-axis to say otherwise", stacklevel=1)
+    warn(f"{note}; pass --{what}-axis to say otherwise")
 
 
 def _looks(args: Namespace, sensors: int, positions: Any) -> np.ndarray:
     if not np.isfinite(args.angle).all():
         raise ValueError("--angle must be finite")
     if positions is None and args.wavelength != 1:
-        note = "without --positions the array is a half-wavelength line, whatever --wavelength is"
-        warnings.warn(note, stacklevel=1)
+        warn("without --positions the array is a half-wavelength line, whatever --wavelength is")
     angles = args.angle if len(args.angle) > 1 else args.angle[0]
     with working_in(double=True):
         array = sensors if positions is None else positions

@@ -94,11 +94,8 @@ def _jobs(due: list[jobs.Job], eigh_rates: dict[tuple, float], full: bool) -> It
         for found in examining.examine(job, lasting=full):
             eigh_rate = eigh_rates.get((job.size, found.precision), math.nan)
             rates = found.rate, eigh_rate, numpy_rate(job.size) if job.is_sweep else math.nan
-            figures = (
-                _number(found.gap_db, ".1e"),
-                found.failed,
-                _number(found.first_seconds, ".1f"),
-            )
+            gap = _number(found.gap_db, ".1e")
+            figures = gap, found.failed, _number(found.first_seconds, ".1f")
             memory = "/".join(f"{size / 1e9:.2f}" for size in yardsticks.memory())
             row = job.name, *job.size, found.precision, *figures, *map(_number, rates), memory
             print(_ROW.format(*row, _one_line(found.verdict)), flush=True)

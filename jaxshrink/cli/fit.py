@@ -17,6 +17,7 @@ from jaxshrink.fitting.directions.scan import check_positions
 from jaxshrink.fitting.fit import fit, fit_covariance
 from jaxshrink.fitting.result import Fit
 from jaxshrink.fitting.warning.symptoms import are_covariances
+from jaxshrink.plumbing.notices import warn
 
 _SAVED = ("weights", "covariance", "rho", "steps", "residual", "status", "method", "reason")
 _OPTIONS = ["method", "persymmetric", "min_white_noise_gain_db", "response", "empty"]
@@ -53,7 +54,7 @@ def run(args: Namespace) -> None:
     entries = list(_SAVED)
     if result.weights.size * data.shape[-1] > MAX_NUMBERS:
         entries.remove("covariance")
-        warnings.warn("the covariances of so many looks are too large to save", stacklevel=1)
+        warn("the covariances of so many looks are too large to save")
     saved = {name: getattr(result, name) for name in entries} | {"steering": steering}
     found = {"trust": result.trust, "refined_steering": result.steering}
     saved |= {name: value for name, value in found.items() if value is not None}
@@ -70,12 +71,11 @@ def _check_real_samples(data: np.ndarray, steering: np.ndarray) -> None:
     unit = steering / np.maximum(abs(steering).max(-1, keepdims=True), np.finfo(float).tiny)
     real = np.isclose(abs((unit**2).sum(-1)), (abs(unit) ** 2).sum(-1))  # Up to a common phase.
     if not real.all() and not np.iscomplex(data).any():
-        warnings.warn(
+        warn(
             "the samples are real but the steering vector is complex, so these weights will not "
             "pass the look direction. Real samples are probably broadband, and need a fit in each "
             'bin of an STFT (see "Broadband recordings" in docs/recordings.md), or I/Q pairs, '
-            "which need --iq",
-            stacklevel=1,
+            "which need --iq"
         )
 
 
@@ -90,7 +90,7 @@ def _geometry(args: Namespace, steering: np.ndarray, positions: Any) -> dict[str
     if args.sector is not None and not 0 < args.sector < 180:
         raise ValueError(f"--sector is a half-width between 0 and 180 degrees, not {args.sector:g}")
     if positions is None and args.steering:
-        warnings.warn("without --positions the manifold is a half-wavelength line's", stacklevel=1)
+        warn("without --positions the manifold is a half-wavelength line's")
     places = np.arange(steering.shape[-1]) / 2 if positions is None else positions / args.wavelength
     directions = DirectionGrid.around(check_positions(places))
     sector = None if args.sector is None else directions.sector(steering, args.sector)

@@ -1,7 +1,6 @@
 """What `fit` and `scan` share in reading: the channels to use, and the unit of the positions."""
 
 import re
-import warnings
 from argparse import Namespace
 from itertools import combinations
 
@@ -11,6 +10,7 @@ from jaxshrink import files
 from jaxshrink.fitting.checking.inputs import MAX_SENSORS
 from jaxshrink.fitting.directions.misfit import spacing
 from jaxshrink.fitting.warning.symptoms import are_covariances
+from jaxshrink.plumbing.notices import warn
 
 # In m/s: sound in air, sound in water or tissue, and light.
 _KNOWN_SPEEDS = (300, 370), (1400, 1600), (2.9e8, 3.1e8)
@@ -82,7 +82,7 @@ def in_unit_of(
     taken = f"{flag} is taken in the positions' own unit{per}"
     if oddness(metres) == oddness(1):
         doubt = "though metres would fit too; if you meant those, give the positions in metres"
-        warnings.warn(f"{taken}, {doubt}", stacklevel=1)
+        warn(f"{taken}, {doubt}")
     else:
         print(taken)
     return places

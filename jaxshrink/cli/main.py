@@ -36,20 +36,19 @@ def main(argv: Sequence[str] | None = None) -> int:
                 configure(cache=not args.no_cache, cores=1 if args.command == "train" else None)
                 speed_up_tracing()
             importlib.import_module(f"jaxshrink.cli.{args.command}").run(args)
-        return 0
     except SystemExit as stop:  # A sweep raises it once it has saved its work after a SIGTERM.
         _say("error", "terminated, with the work saved; start the same command again to resume")
-        code = stop.code if isinstance(stop.code, int) else 1
+        return stop.code if isinstance(stop.code, int) else 1
     except KeyboardInterrupt:
         resume = "; start the same command again to resume" * (args.command in _RESUMABLE)
         _say("error", f"interrupted{resume}")
-        code = 130
+        return 130
     except Exception as error:
         if os.environ.get("JAXSHRINK_DEBUG"):
             raise
         _say("error", _explain(error))
-        code = 1
-    return code
+        return 1
+    return 0
 
 
 def run() -> NoReturn:

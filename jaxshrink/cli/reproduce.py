@@ -21,10 +21,8 @@ def run(args: Namespace) -> None:
     found = set(storage.contents(folder))
     if (clash := found & {*names, "summary.csv"}) and not found & set(paper.STUDIES):
         raise ValueError(f"{folder} holds another {min(clash)}; choose another folder with --out")
-    studies = {
-        name: full | (paper.QUICK[name] if args.quick else {})
-        for name, full in paper.STUDIES.items()
-    }
+    cuts = paper.QUICK if args.quick else {}
+    studies = {name: full | cuts.get(name, {}) for name, full in paper.STUDIES.items()}
     precision = "double" if has_double() else "single"
     if precision == "single":
         print(
@@ -37,14 +35,13 @@ def run(args: Namespace) -> None:
     }
     chosen = results["gaussian-identity"].data.rho.sel(snapshots=10)
     chosen = chosen.isel(sensors=0, missing_dims="ignore")  # N = 20.
+    choices = {method: chosen.sel(estimator=method).values for method in paper.TUNED}
     oracle = results["stap"].data.rho.sel(snapshots=128, estimator="ste-oracle").values
     errors, losses = paper.trade_off(studies["gaussian-identity"], 10)
     course = paper.course(studies["stap"], 128)
     figures = (
         plot_sweep(results["gaussian-identity"], "snapshots"),
-        plots.plot_trade_off(
-            paper.RHO, errors, losses, {m: chosen.sel(estimator=m).values for m in paper.TUNED}
-        ),
+        plots.plot_trade_off(paper.RHO, errors, losses, choices),
         plot_sweep(results["gaussian-knowledge"], "snapshots"),
         plots.plot_distances(course.distance),
         plots.plot_rhos(course.rho, oracle),
@@ -55,8 +52,6 @@ def run(args: Namespace) -> None:
             style.save(figure, folder / f"figure{name}.{kind}")
     write_summary(folder / "summary.csv", results.values())
     for name, result in results.items():
-        summary = result.summary()
-        print(
-            f"{name}: {int(summary.failed.sum())} of {int(summary.trials.sum()):,} estimates failed"
-        )
+        total = result.summary()[["failed", "trials"]].sum()
+        print(f"{name}: {int(total.failed)} of {int(total.trials):,} estimates failed")
     print(f"wrote six figures and summary.csv to {folder}")

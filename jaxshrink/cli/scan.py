@@ -1,7 +1,6 @@
 """`jaxshrink scan`: from a multichannel recording to the directions of its sources."""
 
 import math
-import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxshrink.cli import inputs, outputs
 from jaxshrink.fitting.checking.covariances import check_count
 from jaxshrink.fitting.directions import misfit
 from jaxshrink.fitting.directions import scan as scanning
+from jaxshrink.plumbing.notices import warn
 
 _VERSION = 1
 _FLAT = 0.8  # The least power over the greatest, in a spectrum that spans 1 dB.
@@ -26,7 +26,7 @@ def run(args: Namespace) -> None:
     spectra = scanning.spectra(merged, places, angles, args.elevation, args.subarray)
     power = weights @ spectra / (weights @ spectra).max()
     for text in misfit.check(found, places, angles, args.elevation, echoes=bool(args.subarray)):
-        warnings.warn(text, stacklevel=1)
+        warn(text)
     peaks = scanning.peaks(power, circular)
 
     size = f"{found.length:,} snapshots of {len(places)} sensors"
@@ -37,9 +37,7 @@ def run(args: Namespace) -> None:
         frequency, angle = args.speed / merged.wavelengths[line], angles[spectra[line].argmax()]
         print(f"a tone at {frequency:.4g} Hz comes from {angle:.1f} degrees")
     if power.min() > _FLAT:
-        warnings.warn(
-            "the spectrum is flat to within 1 dB, so its peaks may be chance", stacklevel=1
-        )
+        warn("the spectrum is flat to within 1 dB, so its peaks may be chance")
     saved = {"azimuth_deg": angles, "power": power, "peaks_deg": angles[peaks]}
     outputs.save(args, saved, _VERSION)
     if args.plot:
@@ -73,13 +71,11 @@ def _covariances(args: Namespace) -> tuple[scanning.Covariances, np.ndarray]:
         if (rate := args.rate or recording.rate) is None:
             raise ValueError(f"{args.file[0]} does not state its sample rate; pass --rate")
         centre = args.centre if args.centre is not None else recording.centre or 0.0
-        sampling = scanning.Sampling(
-            recording.frames, rate, centre if recording.is_complex else None
-        )
-        highest = min(args.band[1], (sampling.centre or 0) + rate / 2)
-        places = inputs.in_unit_of(
-            places, geometry.metres, args.speed / abs(highest or 1), args.speed
-        )
+        centre = centre if recording.is_complex else None
+        sampling = scanning.Sampling(recording.frames, rate, centre)
+        highest = min(args.band[1], (centre or 0) + rate / 2)
+        shortest = args.speed / abs(highest or 1)
+        places = inputs.in_unit_of(places, geometry.metres, shortest, args.speed)
         return scanning.broadband(pieces, sampling, tuple(args.band), args.speed, places), places
 
 

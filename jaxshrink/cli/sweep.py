@@ -66,22 +66,16 @@ def _read_toml(path: Path) -> dict[str, Any]:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
 
 
-def _beside(folder: Path, given: Any) -> Any:
-    """A function, a table or a list of them, with the files that it names taken from `folder`."""
+def _beside(folder: Path, given: Any, is_model: bool = False) -> Any:
+    """A function, a model, a table or a list of them, with its files taken from `folder`."""
     if isinstance(given, list):
-        return [_beside(folder, one) for one in given]
-    if not isinstance(given, dict):
-        return str(folder / given) if names_a_file(given) else given
-    table = given | {key: _beside(folder, given[key]) for key in given.keys() & {"name"}}
-    if "model" in table:
-        table["model"] = _model_beside(folder, table["model"])
-    return table
-
-
-def _model_beside(folder: Path, given: Any) -> Any:
-    if isinstance(given, list):
-        return [_model_beside(folder, one) for one in given]
-    return folder / given if isinstance(given, str) and (folder / given).is_file() else given
+        return [_beside(folder, one, is_model) for one in given]
+    if is_model:
+        return folder / given if isinstance(given, str) and (folder / given).is_file() else given
+    if isinstance(given, dict):
+        named = given.keys() & {"name", "model"}
+        return given | {key: _beside(folder, given[key], key == "model") for key in named}
+    return str(folder / given) if names_a_file(given) else given
 
 
 def run(args: Namespace) -> None:

@@ -8,9 +8,8 @@ from jaxshrink.training.trainer import train
 
 
 def run(args: Namespace) -> None:
-    _, taken, scores, _ = train(
-        manifold=args.manifold, steps=args.steps, seed=args.seed, out=args.out
-    )
+    options = {name: getattr(args, name) for name in ("manifold", "steps", "seed", "out")}
+    _, taken, scores, _ = train(**options)
     style.save(plot_validation(taken, scores), args.out / "validation.png")
     print(f"validation loss {scores[0]:.3f} dB at first, {scores[-1]:.3f} dB now")
     print(f"wrote {args.out / 'model.npz'}")

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxshrink.plumbing import notices
+
 StrPath = str | os.PathLike[str]
 
 _END = 600  # The characters kept at each end of a long message.
@@ -36,10 +38,10 @@ def reporting(path: Path, cause: str, remedy: str) -> Iterator[None]:
         raise ValueError(_one_line(path, f"{cause} ({detail[:200]}); {remedy}")) from error
 
 
-def warn(path: Path, notes: Iterable[str], stacklevel: int) -> None:
+def warn(path: Path, notes: Iterable[str]) -> None:
     """Give each note as a warning. Call this outside `reporting`, which would silence it."""
     for note in notes:
-        warnings.warn(_one_line(path, note), stacklevel=stacklevel + 1)
+        notices.warn(_one_line(path, note))
 
 
 def _one_line(path: Path, text: str) -> str:

@@ -5,7 +5,6 @@ For real sensors, such as microphones, that are paired in the same way, the two 
 """
 
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -41,13 +40,12 @@ def looks_like_pairs(samples: Array) -> bool:
     if not parts.any():
         return False
     z = np.ascontiguousarray(parts / abs(parts).max()).view(np.complex128)
-    plain = _Energies.of(z[:2])
+    covariance, pseudo, circular = _energies(z[:2])
     # A slow signal has few independent samples, and its differences have more. They only settle a
     # doubt, because between microphones the highest frequencies can be in quadrature by chance.
-    circular = plain.circular or (
-        plain.covariance > 2 * plain.pseudo and _Energies.of(np.diff(z, axis=0)).circular
-    )
-    return circular and not _is_a_delay(samples, plain.pseudo / plain.covariance)
+    if not circular and covariance > 2 * pseudo:
+        *_, circular = _energies(np.diff(z, axis=0))
+    return circular and not _is_a_delay(samples, pseudo / covariance)
 
 
 def _is_a_delay(samples: Array, overall: float) -> bool:
@@ -69,30 +67,20 @@ def _is_a_delay(samples: Array, overall: float) -> bool:
     return bool(pseudo > (2 * overall + _IN_BINS) * covariance + _MARGIN * chance)
 
 
-class _Energies(NamedTuple):
-    """‖E[zzᴴ]‖² and ‖E[zzᵀ]‖² over the lags 0 and 1, for `pairs` channels of unit power."""
+def _energies(z: Array) -> tuple[float, float, bool]:
+    """‖E[zzᴴ]‖² and ‖E[zzᵀ]‖² over the lags 0 and 1 at unit power, and whether that is circular.
 
-    covariance: float
-    pseudo: float
-    frames: int
-    pairs: int
-
-    @classmethod
-    def of(cls, z: Array) -> "_Energies":
-        """For `z` (2, frames, pairs), which holds some frames and then the successor of each."""
-        z = z - z.mean(1, keepdims=True)
-        levels = np.sqrt((abs(z) ** 2).mean((0, 1)))
-        z = z[..., levels > 0] / levels[levels > 0]
-        _, frames, pairs = z.shape
-        covariance, pseudo = z[0].T @ z.conj() / frames, z[0].T @ z / frames
-        # A channel's likeness to itself is no evidence: unrelated real channels have that too.
-        covariance.real[:, range(pairs), range(pairs)] = 0
-        return cls((abs(covariance) ** 2).sum(), (abs(pseudo) ** 2).sum(), frames, pairs)
-
-    @property
-    def circular(self) -> bool:
-        chance = 3 * self.pairs**2 / self.frames  # The mean of `pseudo` for white circular noise.
-        return bool(
-            self.pseudo < _IMBALANCE * self.covariance + _MARGIN * chance
-            and self.covariance > _MARGIN * self.pseudo + _LEAST_EVIDENCE / self.frames
-        )
+    `z` (2, frames, pairs) holds some frames, and then the successor of each.
+    """
+    z = z - z.mean(1, keepdims=True)
+    levels = np.sqrt((abs(z) ** 2).mean((0, 1)))
+    z = z[..., levels > 0] / levels[levels > 0]
+    _, frames, pairs = z.shape
+    moments = z[0].T @ z.conj() / frames, z[0].T @ z / frames
+    # A channel's likeness to itself is no evidence: unrelated real channels have that too.
+    moments[0].real[:, range(pairs), range(pairs)] = 0
+    covariance, pseudo = ((abs(moment) ** 2).sum() for moment in moments)
+    chance = 3 * pairs**2 / frames  # The mean of `pseudo` for white circular noise.
+    small = pseudo < _IMBALANCE * covariance + _MARGIN * chance
+    evident = covariance > _MARGIN * pseudo + _LEAST_EVIDENCE / frames
+    return covariance, pseudo, bool(small and evident)

@@ -53,7 +53,7 @@ class Positions(NamedTuple):
                 f"assumed that each row of the {fitting[0].shape} matrix is a sensor; transpose "
                 "it if each is an axis, or give it the header x,y,z"
             )
-            warn(self.path, [note], stacklevel=2)
+            warn(self.path, [note])
         return fitting[0]
 
 
@@ -66,14 +66,14 @@ def read_positions(path: Path, key: str | None = None) -> Positions:
         table = _named_table(load_text(path)) if suffix in csv.SUFFIXES and key is None else None
     if table:
         places, metres, notes = table
-        warn(path, notes, stacklevel=2)
+        warn(path, notes)
         return Positions(path, (places,), metres)
 
     matrix = read_array(path, key, "--positions-key", "vector")
     if matrix.ndim == 1:
         return Positions(path, (matrix[:, None],))
     if matrix.shape[1:] == (4,) and len(matrix) > 3 and (np.diff(matrix[:, 0]) == 1).all():
-        warn(path, ["took the first of four columns for the sensors' numbers"], stacklevel=2)
+        warn(path, ["took the first of four columns for the sensors' numbers"])
         matrix = matrix[:, 1:]
     readings = tuple(each for each in (matrix, matrix.T) if each.ndim == 2 and each.shape[1] <= 3)
     if not readings:

@@ -57,9 +57,9 @@ def read_array(
     with reading(path), ExitStack() as stack:
         entry = find(path, stack, key, flag, kind, iq)
         array = load(entry)
-    warn(path, entry.notes, stacklevel=3)
+    warn(path, entry.notes)
     if entry.signal and entry.signal.retuned:
-        warn(path, [f"joined {entry.signal.retuned}"], stacklevel=3)
+        warn(path, [f"joined {entry.signal.retuned}"])
     return array.ravel() if kind == "vector" and long_axes(array.shape) <= 1 else array
 
 

@@ -46,7 +46,7 @@ def open_recording(
     with ExitStack() as stack:
         with reading(path):
             entry = find(path, stack, key, "--key", "matrix", iq)
-        warn(path, entry.notes, stacklevel=3)  # A note may explain the refusal that follows.
+        warn(path, entry.notes)  # A note may explain the refusal that follows.
         with reading(path):
             rate, centre, retuned = entry.signal or Acquisition()
             if retuned:
@@ -63,7 +63,7 @@ def open_recording(
             source = entry.pieces or partial(_slices, load(entry))
         if entry.signal is None and axis is None and frames == channels > 1:
             note = f"assumed that each row of the {entry.shape} array is a frame"
-            warn(path, [f"{note}; pass --sensor-axis 0 if each is a sensor"], stacklevel=3)
+            warn(path, [f"{note}; pass --sensor-axis 0 if each is a sensor"])
 
         def pieces(length: int) -> Pieces:
             # The stack releases the files of a pass that is left unfinished.
@@ -193,9 +193,9 @@ def _check_alike(paths: Sequence[Path], parts: Sequence[Recording]) -> None:
             f"has {min(lengths):,} frames and another file {max(lengths):,}; all are cut to the "
             "shortest, which is right only if they started together"
         )
-        warn(paths[int(np.argmin(lengths))], [note], stacklevel=2)
+        warn(paths[int(np.argmin(lengths))], [note])
     names = [str(path) for path in paths]
     padded = [re.sub(r"\d+", lambda digits: digits[0].zfill(12), name) for name in names]
     if names == sorted(names) and padded != sorted(padded):
         note = "the files are taken in the order given, in which 10 comes before 2, as after a *"
-        warn(paths[0], [f"{note}; list them in the order of the sensors"], stacklevel=2)
+        warn(paths[0], [f"{note}; list them in the order of the sensors"])

@@ -76,9 +76,8 @@ def _kind(data: list[Row], column: int) -> str | None:
         )
     measured = sum(bool(_MEASUREMENT.fullmatch(row.cell(column)[:80])) for row in words)
     # A single row cannot show whether a word is a label or a mistake.
-    return (
-        "labels" if len(data) > 1 and 2 * (measured + len(rows) - len(words)) < len(rows) else None
-    )
+    mostly_words = 2 * (measured + len(rows) - len(words)) < len(rows)
+    return "labels" if len(data) > 1 and mostly_words else None
 
 
 def _is_timed(headers: list[Row], column: int) -> bool:
@@ -109,9 +108,8 @@ def _check_names(headers: list[Row], kept: list[int]) -> list[str]:
                 raise Refusal(f"{cause}; delete the column, or rename it if it is data")
             notes += [f"{cause}, so it is read as data"] * (len(row.cell(at)) > 1)
     for row in headers[1:]:
-        if any(
-            tables.LIKE_DATA.fullmatch(c) or (c and tables.NO_UNIT.fullmatch(c)) for c in row.cells
-        ):
+        cells = filter(None, row.cells)
+        if any(tables.LIKE_DATA.fullmatch(c) or tables.NO_UNIT.fullmatch(c) for c in cells):
             notes.append(f"took line {row.line} for the columns' units, and not for data")
         units = filter(None, (tables.SI_UNIT.fullmatch(row.cell(at)) for at in kept))
         for (base, one), (same, other) in pairwise(sorted({(unit[2], unit[1]) for unit in units})):

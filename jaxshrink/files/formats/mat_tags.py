@@ -31,9 +31,8 @@ def check_tags(file: IO[bytes], wanted: str | None) -> None:
     while tag := file.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
         end, variable = file.tell() + size, _Variable(file, order, kind == _COMPRESSED)
-        variable.array(
-            variable.integers(variable.take(8))[1] if kind == _COMPRESSED else size, wanted
-        )
+        inner = variable.integers(variable.take(8))[1] if kind == _COMPRESSED else size
+        variable.array(inner, wanted)
         file.seek(end)
 
 

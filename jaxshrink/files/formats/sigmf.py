@@ -210,9 +210,8 @@ def _streams(find: Find, collection: Member) -> list[tuple[str, Member | None, A
         raise Refusal(f"{collection.name} lists no recordings; name them in its core:streams")
     found = []
     for stream in streams:  # SigMF 1.0 wrote each as the pair [name, hash].
-        name, checksum = (
-            (stream["name"], stream.get("hash")) if isinstance(stream, dict) else stream
-        )
+        pair = (stream["name"], stream.get("hash")) if isinstance(stream, dict) else stream
+        name, checksum = pair
         # An archive gives each recording a folder, and a writer may have stored its own full path.
         path = posix(name.removesuffix(META))
         places = path, path / path.name, path.name, f"{path.name}/{path.name}"
