@@ -9,19 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxshrink.core import linalg
 from jaxshrink.core.arrays.plain import is_wide
 from jaxshrink.core.arrays.pure import plain_arguments, pure
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    epsilon,
-    is_single,
-    mm,
-    peak,
-    rescale,
-    solve,
-    whitener,
-)
+from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, whitener
 from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import can_widen
 from jaxshrink.core.rows.snapshots import promote
@@ -46,7 +37,7 @@ def _check(covariance: Array, looks: tuple[int, ...] = (), **vectors: Array) -> 
 def _quadratic(matrix: Array, vectors: Array) -> tuple[Array, Array]:
     """vᴴMv for vectors (..., N), and by what share of itself the rounding of M can move it."""
     power = (vectors.conj() * mm(vectors, matrix.T)).sum(-1).real
-    return power, epsilon(matrix) * mm(abs2(vectors), abs(jnp.diagonal(matrix))) / abs(power)
+    return power, linalg.epsilon(matrix) * mm(abs2(vectors), abs(jnp.diagonal(matrix))) / abs(power)
 
 
 @pure
@@ -67,9 +58,9 @@ def mvdr_weights(covariance: ArrayLike, steering: ArrayLike) -> Array:
     matrix, vector = promote(covariance, steering)
     _check(matrix, steering=vector)
     matrix = rescale(matrix, peak(matrix))
-    direction = solve(matrix, rescale(vector, peak(vector)))
+    direction = linalg.solve(matrix, rescale(vector, peak(vector)))
     most = _IN_WEIGHTS / len(vector) ** 0.5
-    lost = is_single(matrix) and _quadratic(matrix, direction)[1] > most
+    lost = linalg.is_single(matrix) and _quadratic(matrix, direction)[1] > most
     return distortionless(jnp.where(lost, jnp.nan, direction), vector)
 
 
@@ -96,20 +87,14 @@ def sinr_loss(
     """
     given = plain_arguments({"weights": weights, "covariance": covariance, "steering": steering})
     matrix, look = given["covariance"], given["steering"]
-    if (
-        is_wide(matrix)
-        and look is not None
-        and not (can_widen() or jax.config.values["jax_enable_x64"])
-    ):
+    held_to_single = not (can_widen() or jax.config.values["jax_enable_x64"])
+    if is_wide(matrix) and look is not None and held_to_single:
         with suppress(np.linalg.LinAlgError):  # JAX is about to round it, which a factor survives.
             factor = np.linalg.cholesky(matrix / abs(matrix).max(), upper=True)
             given |= {"covariance": Trial(None, look, matrix, factor=factor), "steering": None}
     loss = _sinr_loss(**given)
-    if (
-        not isinstance(loss, jax.core.Tracer)
-        and np.isnan(loss).any()
-        and np.isfinite(given["weights"]).all()
-    ):
+    concrete = not isinstance(loss, jax.core.Tracer)
+    if concrete and np.isnan(loss).any() and np.isfinite(given["weights"]).all():
         warn(
             "the loss is NaN. If the covariance is sound, its noise is lost to the rounding of its "
             "precision; give it in double precision, or give a js.Trial that has its factor"
@@ -120,9 +105,7 @@ def sinr_loss(
 @pure
 def _sinr_loss(weights: ArrayLike, covariance: Any, steering: Any = None) -> Array:
     if isinstance(covariance, Trial) == (steering is not None):
-        raise ValueError(
-            "give the weights with a covariance and a steering vector, or with a Trial"
-        )
+        raise ValueError("give weights with a covariance and a steering vector, or with a Trial")
     trial = covariance if steering is None else Trial(None, steering, covariance)
     w, matrix, look, factor = promote(weights, trial.covariance, true_steering(trial), trial.factor)
     _check(matrix, look.shape[:-1][:1], weights=w, steering=look)
@@ -181,9 +164,8 @@ def noise_power(trial: Trial) -> Array:
     """The trial's own, or else the least eigenvalue of its covariance."""
     if trial.noise_power is not None:
         return trial.noise_power
-    return (
-        decompose(rescale(true_factor(trial), _amplitude(trial))).values[0] * _amplitude(trial) ** 2
-    )
+    size = _amplitude(trial)
+    return decompose(rescale(true_factor(trial), size)).values[0] * size**2
 
 
 def output_sinr(weights: Array, trial: Trial) -> Array:

@@ -69,11 +69,8 @@ def choose(
             raise ValueError("mask belongs to the data, so it cannot be a method's option")
         if not (method.takes_any_keyword or (option == "signal" and method.native)):
             check_taken(*taker, option, asked)
-    if (
-        method.native
-        and options.get("signal")
-        and method not in map(auto.extracting, (False, True))
-    ):
+    extracts = method in map(auto.extracting, (False, True))
+    if method.native and options.get("signal") and not extracts:
         raise ValueError(
             f"the method {name} takes no signal, which only makes auto choose extract; drop "
             "signal, or drop the method"
@@ -81,10 +78,8 @@ def choose(
     supplied = {*options, *FROM_THE_TRIAL, "mask"}
     if missing := [key for key in method.keywords if method.requires(key) and key not in supplied]:
         raise ValueError(f"the method {name} needs a value for its option {missing[0]}")
-    checked = {
-        key: _checked(f"{prefix}{key}", key, options[key], taker[1], snapshots)
-        for key in sorted(options)
-    }
+    given = sorted(options.items())
+    checked = {key: _checked(f"{prefix}{key}", key, x, taker[1], snapshots) for key, x in given}
     if method.requires("manifold") and not checked.get("manifold", True):
         raise ValueError(f"the method {name} cannot do without the manifold")
     return Chosen(Call.of(method, marks | checked), name, reason, checked)

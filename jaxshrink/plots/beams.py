@@ -28,10 +28,9 @@ def _scan(positions: Any, sensors: int, azimuth_deg: Any, wavelength: float, ste
     if azimuth_deg is None:
         reach = 90 if np.ndim(positions) < 2 else 180
         azimuth_deg = np.arange(-reach, reach + step / 2, step)
+    array = sensors if positions is None else positions
     with working_in(double=True):
-        vectors = steering_vector(
-            sensors if positions is None else positions, azimuth_deg, wavelength=wavelength
-        )
+        vectors = steering_vector(array, azimuth_deg, wavelength=wavelength)
     if vectors.shape[-1] != sensors:
         raise ValueError(f"there are {vectors.shape[-1]} positions for {sensors} sensors")
     return np.asarray(azimuth_deg), np.asarray(vectors)
@@ -183,9 +182,7 @@ def plot_capon_spectrum(
     """
     name = "snapshots" if count is None else "covariance"
     snapshots, positions = by_label(**{name: snapshots}, positions=positions)
-    data, gaps = (
-        with_gaps(name, snapshots) if count is None else (as_numbers(name, snapshots), None)
-    )
+    data, gaps = with_gaps(name, snapshots if count is None else as_numbers(name, snapshots))
     if data.ndim != 2:
         raise ValueError(f"snapshots must have shape (L, N), not {data.shape}")
     if gaps is not None:
@@ -198,9 +195,8 @@ def plot_capon_spectrum(
     rows = data.astype(complex) - (data.mean(0) if remove_mean else 0)
     sample = rows if count is not None else rows.T @ rows.conj() / len(rows)
     if block is not None and count is None:
-        capon = capon_spectrum(
-            sample, vectors, subarray, count=max(2, len(rows) // np.array(block).min())
-        )
+        runs = max(2, len(rows) // np.array(block).min())
+        capon = capon_spectrum(sample, vectors, subarray, count=runs)
     else:
         capon = capon_spectrum(data, vectors, subarray, count=count, remove_mean=remove_mean)
     plain = ((vectors.conj() @ sample) * vectors).real.sum(1) / data.shape[1] ** 2
@@ -218,13 +214,8 @@ def plot_scan(angles: np.ndarray, power: np.ndarray, peaks: np.ndarray, title: s
     figure, axes = style.given_or_new(None)
     level = _decibels(power)
     axes.plot(angles, level, color=_CAPON, linewidth=1.1, marker="v", markevery=peaks.tolist())
+    place: Any = {"xytext": (0, 6), "textcoords": "offset points", "ha": "center", "fontsize": 9}
     for peak in peaks:
-        place: Any = {
-            "xytext": (0, 6),
-            "textcoords": "offset points",
-            "ha": "center",
-            "fontsize": 9,
-        }
         axes.annotate(f"{angles[peak]:g}°".replace("-", "−"), (angles[peak], level[peak]), **place)
     axes.set(xlabel=_AZIMUTH, ylabel="Relative power (dB)", xlim=angles[[0, -1]])
     axes.margins(y=0.12)

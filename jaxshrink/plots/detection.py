@@ -61,9 +61,7 @@ def plot_detection(curves: xr.Dataset) -> Figure:
             (legend[label],) = axes.plot(sinr_db, one.pd, markevery=spacing, **look)
         bound = known_covariance_pd(sinr_db, here.pfa.item(), here.swerling.item())
         (legend[_BOUND],) = axes.plot(sinr_db, bound, **style.OPTIMUM)
-        named = (
-            name for name in dict.fromkeys([*swept, "snapshots", "pfa"]) if name in here.coords
-        )
+        named = [x for x in dict.fromkeys([*swept, "snapshots", "pfa"]) if x in here.coords]
         title = ", ".join(words.with_value(name, here[name].item()) for name in named)
         axes.set_title(style.plain(title), fontsize=10)
         axes.set(xlabel="SINR (dB)", ylim=(-0.02, 1.02))

@@ -71,20 +71,12 @@ def _map(axes: Axes, p_value: np.ndarray, marked: np.ndarray, pfa: float, rows_a
     for axis, step in enumerate(steps):
         pooled = np.fmin.reduceat(pooled, np.arange(0, pooled.shape[axis], step), axis)
     top, right = np.multiply(pooled.shape, steps) - 0.5
-    picture = axes.imshow(
-        _surprise(pooled),
-        cmap=colormaps["Blues"].with_extremes(bad="0.75"),
-        vmin=0,
-        vmax=-2 * np.log10(pfa),
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=(-0.5, right, -0.5, top),
-    )
+    colours = colormaps["Blues"].with_extremes(bad="0.75")
+    extent = -0.5, right, -0.5, top
+    picture = axes.imshow(_surprise(pooled), colours, aspect="auto", origin="lower", extent=extent)
+    picture.set(clim=(0, -2 * np.log10(pfa)), interpolation="nearest")
     rows, cells = np.nonzero(marked)
-    axes.scatter(
-        cells, rows, 28, facecolors="none", edgecolors=_MARK, linewidths=0.9, clip_on=False
-    )
+    axes.scatter(cells, rows, 28, facecolors="none", edgecolors=_MARK, lw=0.9, clip_on=False)
     axes.set(ylabel=rows_are, ylim=(-0.5, len(p_value) - 0.5), xlim=(-0.5, p_value.shape[1] - 0.5))
     axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     axes.grid(False)

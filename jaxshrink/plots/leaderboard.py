@@ -41,9 +41,7 @@ def heat_map(data: xr.Dataset) -> Figure:
     norm = BoundaryNorm(_LEVELS, colours.N, extend="max")
     edges = np.arange(columns + 1) - 0.5, np.arange(rows + 1) - 0.5
     behind = np.minimum(data.behind_db.values, 2 * _LEVELS[-1])
-    mesh = axes.pcolormesh(
-        *edges, behind, cmap=colours, norm=norm, edgecolors="white", linewidth=0.6
-    )
+    mesh = axes.pcolormesh(*edges, behind, cmap=colours, norm=norm, edgecolors="w", linewidth=0.6)
     centred = {"ha": "center", "va": "center", "fontsize": 7.5}
     for row in range(rows):
         for column in range(columns):

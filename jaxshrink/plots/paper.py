@@ -56,9 +56,8 @@ def plot_rhos(rho: np.ndarray, oracle: np.ndarray) -> Figure:
     low, middle, high = np.quantile(oracle, [0.1, 0.5, 0.9])
     colour = style.look("ste-oracle")["color"]
     axes.axhspan(low, high, color=colour, alpha=0.15, linewidth=0)
-    axes.axhline(
-        middle, color=colour, linestyle="--", linewidth=1.1, label="STE oracle: median, 10% to 90%"
-    )
+    label = "STE oracle: median, 10% to 90%"
+    axes.axhline(middle, color=colour, linestyle="--", linewidth=1.1, label=label)
     axes.legend(frameon=False, fontsize=9, loc="lower right")
     return figure
 

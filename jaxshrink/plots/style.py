@@ -101,8 +101,6 @@ def given_or_new(axes: Axes | None) -> tuple[Any, Axes]:
 
 def save(figure: Figure, path: Path) -> None:
     """Write a figure whole, in the format of the extension, with text that stays text."""
-    with (
-        mpl.rc_context({"pdf.fonttype": 42, "svg.fonttype": "none"}),
-        storage.replacing(path) as file,
-    ):
+    fonts: Any = {"pdf.fonttype": 42, "svg.fonttype": "none"}
+    with mpl.rc_context(fonts), storage.replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=200)

@@ -57,11 +57,9 @@ def plot_sweep(
     # An option's coordinate has a prefix if the results use its name.
     swept, options = [*results._options, *results._parameters], results._options.items()
     x = results._axis(next((at for at, name in options if name == x and x not in swept), x), swept)
-    quantity, columns, optimum = (
-        results._scalar_quantity(y),
-        results._panels(x),
-        _optimum(results, y),
-    )
+    quantity = results._scalar_quantity(y)
+    columns = results._panels(x)
+    optimum = _optimum(results, y)
     if len(columns) > MAX_PANELS:
         raise ValueError(f"{len(columns)} panels is more than {MAX_PANELS}; plot from .summary()")
     lines, means = _lines(results, x), _with_error(quantity.mean, quantity.stderr)
@@ -106,17 +104,13 @@ def _lines(results: Results, x: str) -> list[_Series]:
     option = results._options.get(x, "")
     lines: dict[tuple[str, bool], _Series] = {}
     for label, method in results._methods.items():
-        name = (
-            label.replace(f" {setting(option, method[option])}", "") if option in method else label
-        )
-        lines.setdefault((name, option in method), _Series(name, [])).labels.append(label)
-    names = [line.name for line in lines.values()]
-    return [
-        line._replace(name=f"{line.name} (default)")
-        if names.count(line.name) > 1 and not has
-        else line
-        for (_, has), line in lines.items()
-    ]
+        has = option in method
+        name = label.replace(f" {setting(option, method[option])}", "") if has else label
+        lines.setdefault((name, has), _Series(name, [])).labels.append(label)
+    for name, has in lines:
+        if not has and (name, True) in lines:
+            lines[name, has] = lines[name, has]._replace(name=f"{name} (default)")
+    return list(lines.values())
 
 
 def _with_error(middle: xr.DataArray, error: xr.DataArray) -> xr.Dataset:

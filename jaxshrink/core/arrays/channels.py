@@ -51,9 +51,7 @@ class Defects(NamedTuple):
 
     def notes(self) -> list[str]:
         """One warning for each defect. Channels count from 0."""
-        notes = [
-            f"{named(group)} repeat each other, and are used as one" for group in self.repeated
-        ]
+        notes = [f"{named(one)} repeat each other, and are used as one" for one in self.repeated]
         if self.dead:
             notes.insert(0, f"dead {named(self.dead)} (counting from 0): weight set to zero")
         if self.referenced:
@@ -145,9 +143,8 @@ def find_defects(
 
     alike: dict[bytes, list[int]] = {}
     for channel in np.flatnonzero(~dead).tolist():
-        alike.setdefault(hashlib.sha256((snapshots[:, channel] + 0).tobytes()).digest(), []).append(
-            channel
-        )
+        digest = hashlib.sha256((snapshots[:, channel] + 0).tobytes()).digest()
+        alike.setdefault(digest, []).append(channel)
     sums = abs(weighted.sum(1, where=~dead)).max()
     suspected = found._replace(
         repeated=tuple(tuple(group) for group in alike.values() if len(group) > 1),

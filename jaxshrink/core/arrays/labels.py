@@ -80,9 +80,8 @@ def _by_dimension(arrays: dict[str, Any], batched: bool) -> dict[str, Any]:
     first, batch = next(iter(named), ""), []
     for name, value in named.items():
         leading, last = _split(value.dims, roles[name], known)
-        mine = dict.fromkeys(leading, "batch") | dict(
-            zip(last[::-1], roles[name][::-1], strict=False)
-        )
+        mine = dict.fromkeys(leading, "batch")
+        mine.update(zip(last[::-1], roles[name][::-1], strict=False))
         for dim, role in mine.items():
             other = known.setdefault(dim, role)
             if other != role and dim in named[first].dims and {role, other} - _DIRECTIONS:
@@ -148,10 +147,8 @@ def _order(role: str, leader: str, wanted: list, name: str, labels: list) -> lis
     if len(labels) != len(wanted) or _is_default(wanted) or _is_default(labels):
         return None  # The check of the shapes speaks of a wrong length.
     unequal = [pair for pair in zip(wanted, labels, strict=True) if pair[0] != pair[1]]
-    difference = (
-        f"the {role} labels of {leader} and {name} differ, as {unequal[0][0]!r} from "
-        f"{unequal[0][1]!r}"
-    )
+    theirs, mine = unequal[0]
+    difference = f"the {role} labels of {leader} and {name} differ, as {theirs!r} from {mine!r}"
     if any(label in places for label, _ in unequal):
         raise ValueError(
             f"{difference}, and some are missing or repeated, so they cannot be put in one order; "

@@ -49,9 +49,7 @@ def without_gaps(snapshots: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, n
             "every snapshot has a masked or missing value; fill some, or drop a channel"
         )
     if not whole.all():
-        warn(
-            f"{np.count_nonzero(~whole)} snapshots have masked or missing values, and are left out"
-        )
+        warn(f"{(~whole).sum()} snapshots have masked or missing values, and are left out")
     return np.where(gaps, 0, snapshots), whole
 
 

@@ -77,9 +77,8 @@ def _with_lost_noise(
     """
     rank = (values > 0).sum(-1, keepdims=True)
     near = values.min(-1, keepdims=True, where=values > 0, initial=np.inf) < _NEAR * round_off
-    lost = (
-        (rank < np.minimum(live, count) - 1) & ~near & ((rank < MANY_SOURCES) | (empty != "auto"))
-    )
+    lost = (rank < np.minimum(live, count) - 1) & ~near
+    lost &= (rank < MANY_SOURCES) | (empty != "auto")
     if empty == "auto" and (lost & (rank > live / 2)).any():
         raise ValueError(
             "the covariance is in single precision, and has directions without power. They may "
@@ -87,7 +86,6 @@ def _with_lost_noise(
             'it in double precision, or set empty="sources" or empty="removed"'
         )
     spanned = np.arange(values.shape[-1], 0, -1) <= np.minimum(live, count)
-    raised = (
-        spanned & (lost | (near & (rank < live) & (count > live))) & (values < _NEAR * round_off)
-    )
+    sinking = near & (rank < live) & (count > live)
+    raised = spanned & (lost | sinking) & (values < _NEAR * round_off)
     return np.where(raised, _LOST_NOISE * values[..., -1:], values)

@@ -15,7 +15,7 @@ _REACH = 12  # The independent cells that are read on each side of an edge.
 # The standard deviations by which a cell may exceed the weaker side. It must lie twice as far below
 # the stronger one.
 _QUIET = 2
-# The trend's were tuned on powers of the range from −1 to −4, exponentials and bells, at N = 1 to 8.
+# Tuned for trends: powers of the range from −1 to −4, exponentials and bells, at N = 1 to 8.
 _FOLLOWED, _SMOOTHED = 16, 48  # The independent cells of the median, and of the straight fits.
 _ERRORS = 8  # The standard errors by which a trend's range must exceed the least step.
 _SLACK = 0.7  # A miss that noise explains, in the level's standard deviations.

@@ -116,9 +116,8 @@ def check(
             remedies = [remedy for remedy in remedies if clear and remedy.fit > _CERTAIN]
         if remedies:
             best = max(remedies)
-            tied = [
-                r.mistake for r in remedies if r.advice == best.advice and r.fit > best.fit - _TIE
-            ]
+            alike = [remedy for remedy in remedies if remedy.advice == best.advice]
+            tied = [remedy.mistake for remedy in alike if remedy.fit > best.fit - _TIE]
             return [f"{verdict}, but {best.fit:.0%} if {', or if '.join(tied)}; {best.advice}"]
         if fit < _POOR and not (echoes or narrowband or scene.crowded):
             return [
@@ -193,9 +192,8 @@ def _remedies(scene: Hearing, channels: np.ndarray) -> Iterator[Remedy]:
 
     scale = 1.0
     for factors in (_SCALES, _FINER_SCALES):
-        fit, scale = max(
-            (scene._replace(places=x * scene.places).fit(), x) for x in scale * factors
-        )
+        tried = [(scene._replace(places=x * scene.places).fit(), x) for x in scale * factors]
+        fit, scale = max(tried)
     advice = "check their unit and the speed or wavelength"
     if 1 / _UNITS.min() < scale < 1:  # A wave from above crosses a level array faster.
         advice += ", or the source's --elevation"

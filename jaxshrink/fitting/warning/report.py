@@ -76,10 +76,8 @@ def of_main_lobe(
     if cancelled.any() and masked():
         text, cancelled = cancellation.MASKED, cancellation.cancelling(exposed, ours, masked=True)
     keeps = [bool(one) and kept is not None and kept[at].any() for at, one in enumerate(exposed)]
-    return [
-        [KEPT] * bool(keep) + [text] * bool(cancel)
-        for keep, cancel in zip(keeps, cancelled, strict=True)
-    ]
+    both = zip(keeps, cancelled, strict=True)
+    return [[KEPT] * bool(keep) + [text] * bool(cancel) for keep, cancel in both]
 
 
 def announce(warnings: Sequence[Sequence[str]], axes: Axes) -> None:
