@@ -197,11 +197,11 @@ def _fit(
     masked: Callable[[], bool] = bool,
 ) -> Fit:
     """`masked` tells whether the mask picks out the interference, which takes some work."""
-    axes, options = Axes.of(inputs), request.chosen.options
+    axes, options = inputs.axes, request.chosen.options
     mending = Mending(remove_mean, empty, "persymmetric" in options, request.fewest)
     for text in vanishing_steering(inputs.steering):
         warn(text)
-    originals = axes.problems(inputs, options.get("min_white_noise_gain_db"))
+    originals = inputs.problems(options.get("min_white_noise_gain_db"))
     mended = [mend(problem, mending) for problem in originals]
     batch = Batch(axes.data, np.broadcast_shapes(inputs.steering.shape[:-1], (1,) * len(axes.data)))
     kept = None

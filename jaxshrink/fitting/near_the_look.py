@@ -13,7 +13,6 @@ import numpy as np
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import in_double
 from jaxshrink.estimators.signal.sighting import KEPT_MISS, MAIN_LOBE_MISS, is_budget, sight
-from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.inputs import check_inputs
 from jaxshrink.fitting.problem import Problem, principal_axes
 
@@ -136,5 +135,5 @@ def leaves_signal_out(snapshots: Any, steering: Any, mask: Any) -> bool:
     if left_out.sum() <= _FEW_ROWS * np.broadcast_to(real, left_out.shape).sum():
         return False
     inputs = check_inputs(in_double(np.where(real[..., None], rows, 0)), steering, mask=left_out)
-    problems = (one for one in Axes.of(inputs).problems(inputs) if len(one.snapshots))
+    problems = (one for one in inputs.problems() if len(one.snapshots))
     return any((seen(one, len(one.steering)).miss < MAIN_LOBE_MISS).any() for one in problems)

@@ -1,6 +1,6 @@
 """A sweep's loss or metric, with a closer look at the methods near a reference."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,12 +18,8 @@ _NEAR = 4  # The lower row shows methods whose worst gap is within this factor o
 _MEAN, _ERROR = "the mean", "its error"  # Names that no parameter can have.
 _LOG_SPAN = 30  # An option whose values span this factor gets a logarithmic axis.
 
-
-class _Series(NamedTuple):
-    """A curve's `name`, and its methods: one, or one for each value of the option on the axis."""
-
-    name: str
-    labels: list[str]
+# Each curve's name, and its methods: one, or one for each value of the option on the axis.
+_Lines = dict[str, list[str]]
 
 
 def plot_sweep(
@@ -71,14 +67,14 @@ def plot_sweep(
     figure, grid = style.panels(2 if near else 1, len(columns), 5.0 if near else 3.4, **layout)
     legend = {}
     for where, axes in zip(columns, grid.T, strict=True):
-        for place, line in enumerate(lines):
-            look = style.look(line.name, place, oracle=line.labels[0] in results._oracles)
-            legend[line.name] = _band(axes[0], means.sel(where), line.labels, x, look)
-            if gaps is not None and line in near:
-                _band(axes[1], gaps.sel(where), line.labels, x, look)
+        for place, (name, labels) in enumerate(lines.items()):
+            look = style.look(name, place, oracle=labels[0] in results._oracles)
+            legend[name] = _band(axes[0], means.sel(where), labels, x, look)
+            if gaps is not None and name in near:
+                _band(axes[1], gaps.sel(where), labels, x, look)
         if optimum is not None:
             best = optimum.sel(where)
-            legend["Optimum"] = _band(axes[0], best, lines[0].labels, x, style.OPTIMUM)
+            legend["Optimum"] = _band(axes[0], best, next(iter(lines.values())), x, style.OPTIMUM)
         axes[0].set_title(style.plain(words.with_values(where.items())), fontsize=10)
         _label_axis(axes[-1], results, x)
         if near:
@@ -99,18 +95,18 @@ def _optimum(results: Results, y: str) -> xr.Dataset | None:
     return _with_error(*averages.average(each, True)).broadcast_like(results.data.estimator)
 
 
-def _lines(results: Results, x: str) -> list[_Series]:
+def _lines(results: Results, x: str) -> _Lines:
     """Methods that differ only in the option `x` make one line. Any other is a line of its own."""
     option = results._options.get(x, "")
-    lines: dict[tuple[str, bool], _Series] = {}
+    groups: dict[tuple[str, bool], list[str]] = {}
     for label, method in results._methods.items():
         has = option in method
         name = label.replace(f" {setting(option, method[option])}", "") if has else label
-        lines.setdefault((name, has), _Series(name, [])).labels.append(label)
-    for name, has in lines:
-        if not has and (name, True) in lines:
-            lines[name, has] = lines[name, has]._replace(name=f"{name} (default)")
-    return list(lines.values())
+        groups.setdefault((name, has), []).append(label)
+    return {
+        f"{name} (default)" if not has and (name, True) in groups else name: labels
+        for (name, has), labels in groups.items()
+    }
 
 
 def _with_error(middle: xr.DataArray, error: xr.DataArray) -> xr.Dataset:
@@ -124,13 +120,11 @@ def _gaps(results: Results, reference: str, y: str) -> xr.Dataset:
     return xr.concat(gaps, "estimator").assign_coords(results.data.estimator.coords)
 
 
-def _near(
-    gaps: xr.Dataset, lines: list[_Series], reference: str | None, in_db: bool
-) -> list[_Series]:
-    others = [line for line in lines if line.labels != [reference]]
-    worst = [np.nan_to_num(abs(gaps[_MEAN].sel(estimator=one.labels))).max() for one in others]
+def _near(gaps: xr.Dataset, lines: _Lines, reference: str | None, in_db: bool) -> list[str]:
+    others = [name for name, labels in lines.items() if labels != [reference]]
+    worst = [np.nan_to_num(abs(gaps[_MEAN].sel(estimator=lines[name]))).max() for name in others]
     limit = max(_NEAR * min(worst, default=0), 1) if in_db else np.inf
-    return [line for line, gap in zip(others, worst, strict=True) if gap <= limit]
+    return [name for name, gap in zip(others, worst, strict=True) if gap <= limit]
 
 
 def _band(axes: Axes, data: xr.Dataset, labels: list[str], x: str, look: dict[str, Any]) -> Any:

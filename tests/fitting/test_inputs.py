@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.signal import stft
 
 import jaxshrink as js
-from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.inputs import check_inputs
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.near_the_look import leaves_signal_out
@@ -99,8 +98,8 @@ def test_one_heavy_weight_is_no_silence_and_an_own_grid_is_recorded():
 def alarms(rows, looks, masks=None):
     """What a batch is told, if its weights are all but unloaded, which is the worst case."""
     inputs = check_inputs(rows, looks, mask=masks)
-    axes = Axes.of(inputs)
-    problems = [mend(problem, Mending()) for problem in axes.problems(inputs)]
+    axes = inputs.axes
+    problems = [mend(problem, Mending()) for problem in inputs.problems()]
     weights = [np.ones((1, rows.shape[-1]))] * len(problems)
     for index, problem in enumerate(problems):
         if problem is not None:

@@ -165,9 +165,8 @@ def sound_basis(snapshots: np.ndarray, steering: np.ndarray) -> np.ndarray | Non
     if (basis := defects.basis(len(steering))) is None:
         return None
     if abs(steering @ basis).max(initial=0) <= _FAINT * abs(steering).max():
-        raise ValueError(
-            f"the steering vector lies where the data are empty: {'; '.join(defects.notes())}"
-        )
+        causes = "; ".join(defects.notes())
+        raise ValueError(f"the steering vector lies where the data are empty: {causes}")
     for note in defects.notes():
         warn(note)
     return basis.astype(snapshots.real.dtype)

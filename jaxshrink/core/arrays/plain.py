@@ -45,9 +45,7 @@ def without_gaps(snapshots: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, n
     """
     whole = ~(gaps & ~gaps.all(-2, keepdims=True)).any(-1)
     if not whole.any():
-        raise ValueError(
-            "every snapshot has a masked or missing value; fill some, or drop a channel"
-        )
+        raise ValueError("every snapshot has a masked or missing value; fill it, or drop a channel")
     if not whole.all():
         warn(f"{(~whole).sum()} snapshots have masked or missing values, and are left out")
     return np.where(gaps, 0, snapshots), whole
@@ -113,9 +111,8 @@ def _is_nullable(value: Any) -> bool:
 
 def _holds_gaps(value: Any) -> bool:
     """Whether this is a list with masked arrays inside, whose masks `np.asarray` would drop."""
-    return isinstance(value, list | tuple) and any(
-        isinstance(part, np.ma.MaskedArray) or _holds_gaps(part) for part in value
-    )
+    parts = value if isinstance(value, list | tuple) else ()
+    return any(isinstance(part, np.ma.MaskedArray) or _holds_gaps(part) for part in parts)
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:

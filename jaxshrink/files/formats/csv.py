@@ -185,10 +185,8 @@ def _check_first_column(data: list[Row], kept: list[int], named: bool) -> list[s
     if len(data) <= 2 or not _counts_rows(data, kept[0]):
         return []
     cause = f"{data[0].place(kept[0])} starts a column that counts the rows"
-    remedy = (
-        f"delete the column (pandas: index=False), or write the cell as {data[0].cell(kept[0])}.0 "
-        "if it is data"
-    )
+    cell = data[0].cell(kept[0])
+    remedy = f"delete the column (pandas: index=False), or write the cell as {cell}.0 if it is data"
     if not _integers(data, kept):
         raise Refusal(f"{cause}; {remedy}")
     return [] if named or len(kept) == 1 else [f"{cause}, and is read as data; {remedy}"]

@@ -13,9 +13,8 @@ from ..errors import Refusal, optional
 from ..limits import check_shape
 
 SUFFIXES = ".h5", ".hdf5", ".hdf"
-MATLAB_NUMERIC = {"double", "single", "logical"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_INTEGERS = {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+MATLAB_NUMERIC = {"double", "single", "logical", *_INTEGERS}
 MATLAB_OTHERS = {"char": "text", "cell": "a cell array", "struct": "a struct array"}
 MATLAB_OBJECT = "a MATLAB object"
 _CHUNK_CACHE = 2**26  # Bytes. HDF5 unpacks a whole chunk for any part of it.

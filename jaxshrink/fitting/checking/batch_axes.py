@@ -1,12 +1,8 @@
 """From broadcast leading axes to P problems with K looks each, and back."""
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-
-from jaxshrink.fitting.checking.inputs import AXES_OF_ONE, Inputs
-from jaxshrink.fitting.problem import Problem
 
 
 class Axes(NamedTuple):
@@ -17,29 +13,10 @@ class Axes(NamedTuple):
     order: tuple[int, ...]
 
     @classmethod
-    def of(cls, inputs: Inputs) -> "Axes":
-        data = np.broadcast_shapes((1,) * len(inputs.batch), inputs.data_batch)
-        return cls(inputs.batch, data, tuple(sorted(range(len(data)), key=lambda i: data[i] == 1)))
-
-    def problems(self, inputs: Inputs, floor: float | None = None) -> list[Problem]:
-        """Each problem, with the snapshots that are kept and not all zero."""
-        sensors = inputs.steering.shape[-1]
-        looks = np.broadcast_to(inputs.steering, (*self.batch, sensors)).transpose(*self.order, -1)
-        looks, problems = looks.reshape(math.prod(self.data), -1, sensors), []
-        spread = {
-            name: np.broadcast_to(array, self.data + array.shape[-axes:])
-            for name, axes in AXES_OF_ONE.items()
-            if (array := getattr(inputs, name)) is not None
-        }
-        for index, steering in zip(np.ndindex(self.data), looks, strict=True):
-            own: dict[str, Any] = {name: array[index] for name, array in spread.items()}
-            rows, mask = own.pop("snapshots"), own.pop("mask", None)
-            kept = rows.any(1) if mask is None else (mask > 0) & (rows != 0).any(1)
-            if mask is not None and mask.dtype != bool:
-                own["weights"] = (mask[kept] / mask[kept].max(initial=0)).astype(rows.real.dtype)
-            rows = rows if kept.all() else rows[kept]
-            problems.append(Problem(rows, steering, floor=floor, averaged=inputs.averaged, **own))
-        return problems
+    def of(cls, batch: tuple[int, ...], changing: tuple[int, ...]) -> "Axes":
+        """`changing` has the leading axes along which more changes than the look direction."""
+        data = np.broadcast_shapes((1,) * len(batch), changing)
+        return cls(batch, data, tuple(sorted(range(len(data)), key=lambda i: data[i] == 1)))
 
     def restore(self, array: np.ndarray) -> np.ndarray:
         """From (P, K, ...) back to (batch..., ...)."""

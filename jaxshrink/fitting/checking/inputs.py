@@ -9,6 +9,8 @@ from jaxshrink.core import precision
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, check_finite, with_gaps, without_gaps
 from jaxshrink.core.rows.snapshots import check_geometry
+from jaxshrink.fitting.checking.batch_axes import Axes
+from jaxshrink.fitting.problem import Problem
 from jaxshrink.plumbing.notices import warn
 
 MAX_SENSORS = 4096
@@ -18,25 +20,23 @@ MAX_NUMBERS = 2**28
 """The most numbers in a whole batch of snapshots, or in its weights."""
 # Amplitudes within so many decades of 1 have powers that fit each precision, with room for sums.
 _SINGLE_DECADES, _DOUBLE_DECADES = 18, 150
-AXES_OF_ONE = {"snapshots": 2, "target": 2, "nulls": 2, "manifold": 2, "mask": 1, "sector": 1}
+_AXES_OF_ONE = {"snapshots": 2, "target": 2, "nulls": 2, "manifold": 2, "mask": 1, "sector": 1}
 """How many axes these `Inputs` have in one problem."""
 _ASYMMETRY = 1e-4  # What storing a Hermitian matrix in five digits can leave.
 
 
 class Inputs(NamedTuple):
-    """Arrays of one precision that are finite where they count, and the shape of their batch.
+    """Arrays of one precision that are finite where they count, and the `axes` of their batch.
 
     They are double wherever the device allows: rounding in a decomposition loses 10 dB or so of the
     range that a recording in single precision holds. `single` says that they were given so.
-    `data_batch` has the leading axes along which more changes than the look direction.
     """
 
     snapshots: np.ndarray
     steering: np.ndarray
     averaged: int | None
     single: bool
-    batch: tuple[int, ...]
-    data_batch: tuple[int, ...]
+    axes: Axes
     mask: np.ndarray | None
     sector: np.ndarray | None
     target: np.ndarray | None = None
@@ -46,6 +46,27 @@ class Inputs(NamedTuple):
     @property
     def double(self) -> bool:
         return self.steering.real.dtype == np.float64
+
+    def problems(self, floor: float | None = None) -> list[Problem]:
+        """Each problem, with the snapshots that are kept and not all zero."""
+        batch, data, order = self.axes
+        sensors = self.steering.shape[-1]
+        looks = np.broadcast_to(self.steering, (*batch, sensors)).transpose(*order, -1)
+        looks, problems = looks.reshape(math.prod(data), -1, sensors), []
+        spread = {
+            name: np.broadcast_to(array, data + array.shape[-axes:])
+            for name, axes in _AXES_OF_ONE.items()
+            if (array := getattr(self, name)) is not None
+        }
+        for index, steering in zip(np.ndindex(data), looks, strict=True):
+            own: dict[str, Any] = {name: array[index] for name, array in spread.items()}
+            rows, mask = own.pop("snapshots"), own.pop("mask", None)
+            kept = rows.any(1) if mask is None else (mask > 0) & (rows != 0).any(1)
+            if mask is not None and mask.dtype != bool:
+                own["weights"] = (mask[kept] / mask[kept].max(initial=0)).astype(rows.real.dtype)
+            rows = rows if kept.all() else rows[kept]
+            problems.append(Problem(rows, steering, floor=floor, averaged=self.averaged, **own))
+        return problems
 
     def as_given(self, weights: np.ndarray) -> np.ndarray:
         """Weights in the precision of the user's arrays. That rounds no more than those did."""
@@ -85,7 +106,7 @@ def check_inputs(
     if looks_axis:
         arrays["snapshots"] = arrays["snapshots"][..., None, :, :]
         mask = None if mask is None else mask[..., None, :]
-    batches = _check_batch(arrays, mask=mask, sector=sector)
+    axes = _check_batch(arrays, mask=mask, sector=sector)
     if mask is not None:
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
@@ -101,7 +122,7 @@ def check_inputs(
     if response is not None:
         response = response.astype(kinds[response.dtype.kind == "c"])
         arrays["nulls"] = _null_vectors(arrays.pop("constraints"), response, arrays["steering"])
-    return Inputs(**arrays, **batches, averaged=count, single=single, mask=mask, sector=sector)
+    return Inputs(**arrays, axes=axes, averaged=count, single=single, mask=mask, sector=sector)
 
 
 def _check_mask(mask: np.ndarray) -> np.ndarray:
@@ -239,8 +260,7 @@ def _check_shapes(
         )
 
 
-def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> dict[str, Any]:
-    """The `batch` and the `data_batch`."""
+def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> Axes:
     leading = {k: a.shape[: -1 if k == "steering" else -2] for k, a in arrays.items()}
     leading |= {name: a.shape[:-1] for name, a in flags.items() if a is not None}
     try:
@@ -261,7 +281,7 @@ def _check_batch(arrays: dict[str, np.ndarray], **flags: Any) -> dict[str, Any]:
     ):
         if size > limit:
             raise ValueError(f"{size:,} {what} is past the limit of {limit:,}; {fix}")
-    return {"batch": batch, "data_batch": data_batch}
+    return Axes.of(batch, data_batch)
 
 
 def _check_target(target: np.ndarray) -> None:
@@ -273,6 +293,4 @@ def _check_target(target: np.ndarray) -> None:
     values = np.linalg.eigvalsh(unit)
     if (bad := values[..., 0] <= np.finfo(values.dtype).eps * abs(values[..., -1])).any():
         where = f" at index {_first(bad)}" if bad.ndim else ""
-        raise ValueError(
-            f"the target{where} is not positive definite; add a multiple of the identity to it"
-        )
+        raise ValueError(f"the target{where} is not positive definite; add a multiple of I to it")

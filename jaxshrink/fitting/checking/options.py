@@ -45,9 +45,7 @@ def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:
     check_gain_floor(chosen.call, sensors)
     if persymmetric:
         if inputs.manifold is not None and inputs.nulls is not None:
-            raise ValueError(
-                "persymmetric, constraints and a manifold do not go together; drop one"
-            )
+            raise ValueError("persymmetric, constraints and manifold do not go together; drop one")
         check_persymmetric(inputs.steering, inputs.target)
     return chosen
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, check_finite, with_gaps, without_gaps
-from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.inputs import check_inputs
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.problem import Problem
@@ -93,7 +92,7 @@ class Cube(NamedTuple):
         live, problems = np.asarray(cells.any(-1)), {}
         if live.any():
             inputs = check_inputs(cells, self.steering, looks_axis=self.steering.ndim > 1)
-            for at, line in enumerate(Axes.of(inputs).problems(inputs)):
+            for at, line in enumerate(inputs.problems()):
                 # Asking for all the rows keeps mending from merging those of a centred line.
                 if mended := mend(line, replace(mending, fewest=max(span, line.length))):
                     problems[at] = mended

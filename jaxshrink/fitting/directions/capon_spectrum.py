@@ -11,7 +11,6 @@ from jaxshrink.core.arrays.plain import as_numbers
 from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.precision import working_in
 from jaxshrink.estimators.capon import capon_whitener
-from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import check_inputs
 from jaxshrink.fitting.mending.steps import Mending, mend
@@ -69,8 +68,7 @@ def capon_spectrum(
     looks_axis = as_numbers("steering", steering).ndim > 1
     layout: Any = {"count": count, "looks_axis": looks_axis, "fewest": mending.fewest}
     inputs = check_inputs(snapshots, steering, mask=mask, **layout)
-    axes = Axes.of(inputs)
-    originals, shape = axes.problems(inputs), inputs.snapshots.shape[-2:]
+    originals, shape = inputs.problems(), inputs.snapshots.shape[-2:]
     if subarray is not None:
         _check_subarray(subarray, inputs.steering)
         shape = subarray, subarray
@@ -100,8 +98,8 @@ def capon_spectrum(
         else ["silent, so its powers are zero"]
         for problem, power in zip(problems, powers, strict=True)
     ]
-    announce(warnings, axes)
-    return axes.restore(powers)
+    announce(warnings, inputs.axes)
+    return inputs.axes.restore(powers)
 
 
 def _by_rows(_: None, item: tuple) -> tuple:

@@ -32,9 +32,8 @@ def read_empty_directions(problem: Problem, reading: str) -> Problem:
         reading = "removed" if crowded and not _plane_waves(span) else "sources"
     found = f"the data fill {rank} of {sensors} directions"
     if reading == "sources":
-        return problem.remarking(
-            f'{found}, taken as sources without noise and nulled (empty="removed" overrules that)'
-        )
+        taken = 'taken as sources without noise and nulled (empty="removed" overrules that)'
+        return problem.remarking(f"{found}, {taken}")
     note = (
         f"{found}; the rest are taken as removed (ICA, SSP, interpolation), so the weights stay "
         'out of them; if the data are sources without noise, set empty="sources"'
