@@ -65,7 +65,7 @@ def test_powers_from_snapshots_a_covariance_and_echoes():
     angles = np.arange(-90.0, 91)
     assert abs(angles[js.capon_spectrum(10 * echo[:1], line(angles), 4).argmax()] + 25) <= 2
     for arguments, message in (
-        ((data, paths, 7), "from 2 to 6"),
+        ((data, paths, 7), "between 2 and 6"),
         ((data, data[:2], 4), "uniform line"),
     ):
         with pytest.raises(ValueError, match=message):
