@@ -58,7 +58,9 @@ def start(spec, compiled_as_for_users):
 @pytest.fixture(scope="module")
 def expected(start, spec):
     finish(start(spec.parent / "whole"))
-    return js.Results.load(spec.parent / "whole").data
+    data = js.Results.load(spec.parent / "whole").data
+    assert (data.status == 0).all()  # To xarray, NaN equals NaN.
+    return data
 
 
 def finish(process, succeeds=True):

@@ -117,8 +117,9 @@ def test_gain_cannot_hide_in_a_repeated_channel_or_an_average_reference():
         result = js.fit(referenced, steering)
     assert_sound(result, steering)
     assert abs(result.weights.sum()) < 1e-12
-    with pytest.warns(UserWarning, match="average reference|where the data are empty"):
+    with pytest.warns(UserWarning, match="average reference|where the data are empty") as said:
         assert_sound(js.fit(referenced, np.ones(7)), np.ones(7))
+    assert any("data are empty" in str(one.message) for one in said)
 
 
 @pytest.mark.parametrize("method", ["auto", "ste-cv2"])

@@ -61,6 +61,7 @@ def test_adding_a_method_reruns_no_other_and_a_changed_one_is_refused(
     Path("mine.py").write_text("def mine(snapshots, steering):\n    return steering\n")
     assert main(f"{command} --add mine.py:mine".split()) == 0
     assert "\nmine " in capsys.readouterr().out
+    assert saved
     assert saved == {path: path.stat().st_mtime_ns for path in Path("b").glob("*/dmr*/**/*.npz")}
 
     table = Path("b/leaderboard.csv").read_text()

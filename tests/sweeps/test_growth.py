@@ -59,6 +59,7 @@ def test_only_what_is_new_runs_and_the_numbers_are_those_of_a_fresh_run(tmp_path
     grown = sweep(tmp_path, **more)
     assert sum(ran) == grown.data.loss.size == 400
     xr.testing.assert_allclose(grown.data, sweep(None, **more).data, rtol=1e-6)
+    assert before and grown.data.loss.notnull().all()
     assert before.items() < contents(tmp_path / "chunks").items()
 
     ran.clear()
