@@ -106,7 +106,9 @@ def check_inputs(
     if looks_axis:
         arrays["snapshots"] = arrays["snapshots"][..., None, :, :]
         mask = None if mask is None else mask[..., None, :]
-    axes = _check_batch(arrays, mask=mask, sector=sector)
+    # With a response the nulls depend on the look, so each look is a problem of its own.
+    looks = arrays["steering"] if np.any(response) else None
+    axes = _check_batch(arrays, mask=mask, sector=sector, nulls=looks)
     if mask is not None:
         arrays["snapshots"] = _cleared(arrays["snapshots"], mask)
     for name, array in arrays.items():
