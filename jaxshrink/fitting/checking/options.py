@@ -6,16 +6,9 @@ from jaxshrink.core.geometry import check_persymmetric
 from jaxshrink.core.space_time import check_order
 from jaxshrink.core.trial import Trial
 from jaxshrink.fitting.checking.inputs import Inputs
-from jaxshrink.fitting.mending.empty_directions import READINGS
 from jaxshrink.methods.options import Chosen, check_gain_floor, check_taken, choose, takers
 from jaxshrink.methods.table import METHODS, method_of
-from jaxshrink.plumbing.arguments import suggestion
 from jaxshrink.plumbing.user_code import Finder
-
-
-def check_reading(empty: Any) -> None:
-    if empty not in READINGS:
-        raise ValueError(f"empty cannot be {empty!r}; {suggestion(empty, READINGS)}")
 
 
 def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:
@@ -52,9 +45,7 @@ def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:
     check_gain_floor(chosen.call, sensors)
     if persymmetric:
         if inputs.manifold is not None and inputs.nulls is not None:
-            raise ValueError(
-                "persymmetric, constraints and a manifold do not go together; drop one"
-            )
+            raise ValueError("persymmetric, constraints and manifold do not go together; drop one")
         check_persymmetric(inputs.steering, inputs.target)
     return chosen
 
