@@ -80,34 +80,38 @@ def test_running_out_of_memory_halves_the_batch(error, monkeypatch):
         Runner(10**9).run(job(), np.arange(12))
 
 
-@pytest.mark.parametrize(
-    ("method", "scenario", "settings"),
-    [
-        ("ste-cv2", "stap", {"snapshots": 16, "trials": 512}),
-        (
-            {"name": "auto", "block": 1},
-            "ula",
-            {"snapshots": 16, "trials": 256, "parameters": {"sensors": 6, "texture_shape": 2}},
-        ),
-    ],
-)
-def test_no_lane_waits_long_and_the_layouts_agree(method, scenario, settings, calls, request):
-    on_cpu = js.sweep(scenario, methods=[method], **settings, progress=False).data
-    assert on_cpu.steps.max() > 3 * on_cpu.steps.median() or 0.2 < (on_cpu.steps == 0).mean() < 0.8
+def in_both_layouts(calls, request, scenario, method, **settings):
+    """Each trial's steps, and the (layout, steps) of each estimating call as on an accelerator."""
+    on_cpu = js.sweep(scenario, 16, [method], **settings, progress=False).data
     calls.clear()
     request.getfixturevalue("accelerator")
-    wide = js.sweep(scenario, methods=[method], **settings, progress=False).data
+    wide = js.sweep(scenario, 16, [method], **settings, progress=False).data
 
     settled = (on_cpu.status == 0).values
     assert_array_equal(wide.status, on_cpu.status)
     assert_allclose(wide.loss.values[settled], on_cpu.loss.values[settled], 1e-5)  # float32 draws
-    done = 0
-    for layout, indices, results in calls:
-        if hasattr(results, "steps"):  # Each batch runs as long as its slowest lane, in all lanes.
-            steps = np.resize(results.steps, (-(-len(indices) // layout.lanes), layout.lanes))
-            done += layout.lanes * np.maximum(steps, 1).max(1).sum()
     assert calls[0][0].lanes == settings["trials"]
-    assert done < 2 * np.maximum(on_cpu.steps, 1).sum()
+    passes = [(layout, got.steps.ravel()) for layout, _, (got, _) in calls if hasattr(got, "steps")]
+    return on_cpu.steps.values.ravel(), passes
+
+
+def test_slow_trials_get_a_pass_of_their_own_and_the_layouts_agree(calls, request):
+    steps, passes = in_both_layouts(calls, request, "stap", "ste-cv2", trials=512)
+    assert steps.max() > 3 * np.median(steps)
+    done = 0
+    for layout, taken in passes:  # Each batch runs as long as its slowest lane, in all lanes.
+        batches = np.resize(taken, (-(-len(taken) // layout.lanes), layout.lanes))
+        done += layout.lanes * batches.max(1).sum()
+    assert steps.sum() <= done < 2 / 3 * len(steps) * steps.max()
+
+
+def test_auto_iterates_only_the_trials_that_need_it_and_the_layouts_agree(calls, request):
+    scene = {"sensors": 6, "texture_shape": 2}
+    method = {"name": "auto", "block": 1}
+    steps, passes = in_both_layouts(calls, request, "ula", method, trials=256, parameters=scene)
+    assert 0.2 < (steps == 0).mean() < 0.8
+    assert sum(len(taken) for _, taken in passes) == len(steps)
+    assert sum(len(taken) for _, taken in passes if taken.any()) == (steps > 0).sum()
 
 
 def test_an_accelerators_batch_is_as_wide_as_the_problems_and_the_workspace_allow(
