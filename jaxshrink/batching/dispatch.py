@@ -232,9 +232,8 @@ def estimate(
             runner.prepare(estimating(batch, [stand_in]), holds.any(1).sum())
         for choice, stand_in, holds in runs:
             for at, got in _settle(runner, batch, [stand_in], indices[holds.any(1)]):
-                yield Piece(
-                    at, places, got, choice, *_rows((found, holds), indices.searchsorted(at))
-                )
+                why = _rows((found, holds), indices.searchsorted(at))
+                yield Piece(at, places, got, choice, *why)
 
 
 def _settle(

@@ -30,6 +30,7 @@ _ONE_THREAD_EACH = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
+_COMPILER = ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxshrink-compiler")
 
 
 class Program(NamedTuple):
@@ -126,7 +127,7 @@ def _kept(key: tuple, jitted: Callable[[], tuple[Any, tuple]], layout: Layout) -
     if future is new:
         try:  # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
             function, arguments = jitted()
-            _compiler().submit(_deliver, new, function.lower(*arguments), layout)
+            _COMPILER.submit(_deliver, new, function.lower(*arguments), layout)
         except BaseException as error:
             new.set_exception(error)
             raise
@@ -156,11 +157,6 @@ def _deliver(future: Future, lowered: Any, layout: Layout) -> None:
         future.set_result(_compile(lowered, layout))
     except Exception as error:
         future.set_exception(error)
-
-
-@functools.cache
-def _compiler() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxshrink-compiler")
 
 
 def _compile(lowered: Any, layout: Layout) -> Program:

@@ -47,9 +47,8 @@ class Runner:
 
     def prepare(self, job: Job, count: int | None = None) -> Future:
         """Start to compile a job's program, or the one that `count` problems would begin on."""
-        task, operands, take, layout = self._fitted(
-            self._next_part(job, count)[0] if count else job
-        )
+        part = self._next_part(job, count)[0] if count else job
+        task, operands, take, layout = self._fitted(part)
         return programs.compiled(task, layout, operands, take(np.zeros(1, int)), self._traced)
 
     def await_program(self, job: Job) -> tuple[Program, Layout]:
@@ -137,9 +136,8 @@ def _call(program: Program, layout: Layout, job: Job, indices: np.ndarray) -> tu
         return used.reshape(-1, *field.shape[2:])[: len(indices)]
 
     # Spare lanes repeat real problems, which unlike zeros cannot fail or outlast the others.
-    items = jax.tree.map(
-        spread, job.take(indices.take(np.arange(batches * layout.width), mode="wrap"))
-    )
+    filled = indices.take(np.arange(batches * layout.width), mode="wrap")
+    items = jax.tree.map(spread, job.take(filled))
     operands = jax.tree.leaves(job.operands)
     with _one_blas_thread(layout):
         began = time.perf_counter()
