@@ -140,7 +140,7 @@ def test_options_and_gradients_lower():
 def test_the_sweep_kernel_lowers(scenario, accelerator):
     spec = make_spec(scenario, [12, 16], ["s2cm-cv", "ste-cv2"], 8, precision="single")
     with double_precision(False):
-        ((_, batch, _),) = plan([spec], tuple(jax.devices()), 10**9)[0][0].parts
+        ((_, batch),) = plan([spec], tuple(jax.devices()), 10**9)[0][0].parts
         items = np.zeros((batch.layout.batches, batch.layout.lanes), np.int32)
         calls = [entry.call for entry in spec.entries]
         auto = make_spec(scenario, 12, "auto", 8).entries[0].call

@@ -45,9 +45,8 @@ def whole(key: str, value: Any, low: int, high: int) -> int:
 
 
 def is_list(value: Any) -> bool:
-    return getattr(value, "ndim", 0) > 0 or (
-        isinstance(value, Sequence) and not isinstance(value, str)
-    )
+    is_array = getattr(value, "ndim", 0) > 0
+    return is_array or (isinstance(value, Sequence) and not isinstance(value, str))
 
 
 def is_hashable(value: Any) -> bool:

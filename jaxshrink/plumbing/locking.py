@@ -6,7 +6,7 @@ import socket
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -25,7 +25,14 @@ def sole_writer(folder: Path) -> Iterator[None]:
     and excludes no other host. So a lease, which all hosts can see, is always held as well.
     """
     storage.make_folder(folder)
-    with _system_lock(folder) if _has_flock(folder) else nullcontext(), _lease(folder):
+    with ExitStack() as stack:
+        try:
+            if _has_flock(folder):
+                stack.enter_context(FileLock(folder / storage.LOCK, timeout=0))
+        except Timeout:
+            message = f"another run is writing to {folder}; wait for it, or choose another folder"
+            raise ValueError(message) from None
+        stack.enter_context(_lease(folder))
         yield
 
 
@@ -41,21 +48,6 @@ def _has_flock(folder: Path) -> bool:
         except OSError as error:
             return isinstance(error, BlockingIOError | PermissionError)
     return True
-
-
-@contextmanager
-def _system_lock(folder: Path) -> Iterator[None]:
-    lock = FileLock(folder / storage.LOCK, timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise ValueError(
-            f"another run is writing to {folder}; wait for it, or choose another folder"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
 
 
 @contextmanager

@@ -6,8 +6,7 @@ import warnings
 
 def warn(message: str) -> None:
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(
-        ("jaxshrink.", "contextlib")
-    ):
+    ours = "jaxshrink.", "contextlib"
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(ours):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -32,6 +32,11 @@ def replacing(path: Path, writer: str = "") -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as file:
+        file.write(text.encode())
+
+
 def sync(folder: Path) -> None:
     """Put a folder's own entries on disk, without which a rename may not survive a power cut."""
     with suppress(OSError):  # Windows and some network file systems cannot, and do not need to.
@@ -55,6 +60,14 @@ def contents(folder: Path) -> list[str]:
     if not folder.is_dir():
         raise ValueError(f"{folder} is a file; choose a folder")
     return sorted(p.name for p in folder.iterdir() if not p.name.endswith((LOCK, _PARTIAL)))
+
+
+def holds(folder: Path, marker: str) -> bool:
+    """Whether `folder` has the file that marks it as ours. If not, it must be empty."""
+    found = contents(folder)
+    if found and marker not in found:
+        raise ValueError(f"{folder} holds other files, such as {found[0]}; choose another folder")
+    return bool(found)
 
 
 def write_archive(

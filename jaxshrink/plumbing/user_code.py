@@ -91,9 +91,8 @@ class Finder:
             try:
                 names = runpy.run_path(str(path))
             except Exception as error:
-                raise ValueError(
-                    f"running {path} raised {type(error).__name__}: {error}"
-                ) from error
+                message = f"running {path} raised {type(error).__name__}: {error}"
+                raise ValueError(message) from error
             self._files[path] = {name: value for name, value in names.items() if callable(value)}
         return self._files[path]
 

@@ -13,14 +13,14 @@ from matplotlib.figure import Figure
 from jaxshrink.core.precision import has_double
 from jaxshrink.methods.table import ALL, METHODS
 from jaxshrink.plots.leaderboard import heat_map
-from jaxshrink.plumbing.arguments import listed, suggestion, typed, whole
+from jaxshrink.plumbing.arguments import listed, pick, typed, whole
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.plumbing.progress import counted
 from jaxshrink.plumbing.user_code import Finder
 from jaxshrink.ranking import folder as folders
-from jaxshrink.ranking import measured, tables
+from jaxshrink.ranking import measured
 from jaxshrink.ranking import suite as simulated
-from jaxshrink.ranking.standings import standings
+from jaxshrink.ranking.standings import latex_table, plain_table, standings
 from jaxshrink.ranking.suite import Scene
 from jaxshrink.sweeps.asking.spec import MAX_TRIALS, Spec, make_spec
 from jaxshrink.sweeps.folder.manifest import ChangedError
@@ -30,8 +30,7 @@ from jaxshrink.sweeps.running import hosts
 from jaxshrink.sweeps.running.engine import Engine, engine
 from jaxshrink.sweeps.sweep import Function
 
-_TRIALS = {False: 1000, True: 48}
-_FEWEST_TRIALS = 4
+_TRIALS, _QUICK_TRIALS, _FEWEST_TRIALS = 1000, 48, 4
 _FEWEST_IN_A_SCENE = 24  # For a slow scene. They reach most segments of a recording.
 FIELD: dict[str, Any] = {name: name for name in ALL}
 FIELD["extract manifold"] = {"name": "extract", "manifold": True}
@@ -58,10 +57,10 @@ class Leaderboard:
 
     def to_latex(self) -> str:
         """A LaTeX `tabular`. It needs the packages booktabs and graphicx."""
-        return tables.latex_table(self.data)
+        return latex_table(self.data)
 
     def __repr__(self) -> str:
-        return tables.text(self.data)
+        return plain_table(self.data)
 
 
 def leaderboard(
@@ -104,12 +103,11 @@ def leaderboard(
     ['dmr', 'delay_and_sum']
     """
     folder = None if out is None else Path(out)
+    usual = _QUICK_TRIALS if quick else _TRIALS
     show = progress and hosts.leads()
     with ExitStack() as stack:
         with hosts.together():
-            count = (
-                _TRIALS[bool(quick)] if trials is None else whole("trials", trials, 2, MAX_TRIALS)
-            )
+            count = whole("trials", usual if trials is None else trials, 2, MAX_TRIALS)
             rivals = _chosen("against", _QUICK if quick and against is None else against, FIELD)
             version, chosen = _scenes(suite, scenes, data)
             specs = _specs(methods, rivals, chosen, count, version)
@@ -120,10 +118,8 @@ def leaderboard(
             places = [folder and folders.place(folder, *key, version) for key in specs]
             # With nothing compiling beside them, the runs also give each method's cost.
             running.compile(places, show)
-            cells = {
-                key: _run(running, index, places[index])
-                for index, key in enumerate(counted(list(specs), "leaderboard", "sweep", show=show))
-            }
+            keys = counted(list(specs), "leaderboard", "sweep", show=show)
+            cells = {key: _run(running, index, places[index]) for index, key in enumerate(keys)}
         ours = {label for (label, _), spec in specs.items() if spec.entries[0].call.method.native}
         table = standings(cells, list(dict.fromkeys(label for label, _ in specs)), list(chosen))
         titles = [_title(x) if x in ours else x for x in table.estimator.values.tolist()]
@@ -145,8 +141,7 @@ def _chosen(key: str, given: Any, table: Mapping[str, Any]) -> list[str]:
         return list(table)
     names = [] if key == "against" and given in ([], ()) else listed(key, given)
     for name in names:
-        if not isinstance(name, str) or name not in table:
-            raise ValueError(f"{key}: unknown name {name!r}; {suggestion(name, table)}")
+        pick(key, name, table)
     return [name for name in table if name in names]
 
 
@@ -191,9 +186,7 @@ def _specs(
     for name, scene in scenes.items():
         most = min(trials, max(_FEWEST_IN_A_SCENE, trials // scene.slowness))
         settings = scene.parameters, 0, precision, f"suite {version}: {name}"
-        spec = make_spec(
-            scene.scenario, scene.snapshots, [*own, *field], most, *settings, find=find
-        )
+        spec = make_spec(scene.scenario, scene.snapshots, own + field, most, *settings, find=find)
         if len(spec.points()) > 1:
             raise ValueError(f"scenes: {name!r} has lists of values; give each its own scene")
         for entry in spec.entries:
@@ -207,7 +200,7 @@ def _specs(
 
 def _run(running: Engine, index: int, place: Path | None) -> Results:
     """One cell. If its saved trials are stale, a built-in method's are set aside and done anew."""
-    (entry,) = running.specs[index].entries
+    (entry,) = running.workers[index].spec.entries
     try:
         return running.run(index, place, progress=False, ranking=True)
     except ChangedError as error:

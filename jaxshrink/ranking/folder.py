@@ -13,8 +13,8 @@ from jaxshrink.plots import style
 from jaxshrink.plots.leaderboard import heat_map
 from jaxshrink.plumbing import storage
 from jaxshrink.plumbing.locking import sole_writer
-from jaxshrink.ranking import tables
-from jaxshrink.sweeps.reading.tables import write_rows
+from jaxshrink.ranking.standings import latex_table
+from jaxshrink.sweeps.reading.tables import rows_of, write_rows
 
 _VERSION = 1
 _MANIFEST = "leaderboard.json"
@@ -25,17 +25,13 @@ OWN = "own"
 def hold(folder: Path, suite: int | str, stack: ExitStack) -> None:
     """Lock the folder until `stack` closes, unless it holds anything but a leaderboard."""
     path = folder / _MANIFEST
-    if found := storage.contents(folder):
-        if _MANIFEST not in found:
-            raise ValueError(
-                f"{folder} holds other files, such as {found[0]}; choose another folder"
-            )
-        if (other := storage.read_json(path, "leaderboard", _VERSION).get("suite")) != suite:
+    if storage.holds(folder, _MANIFEST):
+        other = storage.read_json(path, "leaderboard", _VERSION).get("suite")
+        if other != suite:
             raise ValueError(f"{folder} is of suite {other}, not {suite}; choose another folder")
     stack.enter_context(sole_writer(folder))
     manifest = {"format": "jaxshrink-leaderboard", "version": _VERSION, "suite": suite}
-    with storage.replacing(path) as file:
-        file.write(json.dumps(manifest).encode())
+    storage.write_text(path, json.dumps(manifest))
 
 
 def place(folder: Path, label: str, scene: str, suite: int | str) -> Path:
@@ -58,9 +54,9 @@ def set_aside(sweep: Path) -> Path:
 
 
 def write_tables(folder: Path, data: xr.Dataset) -> None:
-    write_rows(folder / "leaderboard.csv", tables.rows(data))
-    with storage.replacing(folder / "leaderboard.tex") as file:
-        file.write(tables.latex_table(data).encode())
+    ran = [row for row in rows_of(data.drop_vars(["title", "heading"])) if row["trials"]]
+    write_rows(folder / "leaderboard.csv", [{"suite": data.attrs["suite"], **row} for row in ran])
+    storage.write_text(folder / "leaderboard.tex", latex_table(data))
     figure = heat_map(data)
     for kind in ("png", "pdf"):
         style.save(figure, folder / f"leaderboard.{kind}")

@@ -42,9 +42,8 @@ def microphones(path: Path, hertz: float = 2000.0, channels: Any = np.s_[::2]) -
     directions = np.reshape(table["sources"], (3, -1))
     predicted = directions.T @ (positions[:, [reference]] - positions) / table["sound_speed_mps"]
     found = np.zeros_like(predicted)
-    found[:, np.arange(found.shape[1]) != reference] = np.reshape(
-        table["delays"], (-1, len(found))
-    ).T
+    others = np.arange(found.shape[1]) != reference
+    found[:, others] = np.reshape(table["delays"], (-1, len(found))).T
     good = (abs(found - predicted) < outlier_seconds).all(1)
 
     def responses(delays: np.ndarray) -> np.ndarray:
@@ -104,12 +103,8 @@ def meg(path: Path) -> np.ndarray:
     return rows - rows.mean(0)
 
 
-def _on_microphones(path: Path) -> Callable[..., Any]:
-    return from_responses(*microphones(path))
-
-
-def _on_ultrasound(path: Path) -> Callable[..., Any]:
-    return from_responses(*ultrasound(path))
+def _on_array(read: Callable[[Path], ArrayTable], path: Path) -> Callable[..., Any]:
+    return from_responses(*read(path))
 
 
 def _on_radar(range_bin: int, path: Path) -> Callable[..., Any]:
@@ -127,8 +122,8 @@ _SIGNALS: dict[str, tuple[str, dict[str, Any]]] = {
     "-psk": ("PSK signal", {"snr_db": 10.0, "waveform": "psk"}),
 }
 _ARRAYS = {
-    "microphones": (downloads.MICROPHONES, _on_microphones),
-    "ultrasound": (downloads.ULTRASOUND, _on_ultrasound),
+    "microphones": (downloads.MICROPHONES, partial(_on_array, microphones)),
+    "ultrasound": (downloads.ULTRASOUND, partial(_on_array, ultrasound)),
 }
 # Until its file is read, a scene's `scenario` is the function of that file which makes it.
 SCENES: dict[str, tuple[PublicFile, Scene]] = {
@@ -136,13 +131,9 @@ SCENES: dict[str, tuple[PublicFile, Scene]] = {
     for name, (source, build) in _ARRAYS.items()
     for suffix, (words, parameters) in _SIGNALS.items()
 }
-SCENES |= {
-    f"radar-{at}": (
-        downloads.RADAR,
-        Scene(f"Radar recording, bin {at}", partial(_on_radar, at), 16),
-    )
-    for at in (1, 60, 107)  # The bins with strong returns.
-}
+for _bin in (1, 60, 107):  # Those with strong returns.
+    _scene = Scene(f"Radar recording, bin {_bin}", partial(_on_radar, _bin), 16)
+    SCENES[f"radar-{_bin}"] = downloads.RADAR, _scene
 # Its 2,000 rows hold few independent windows, so more trials would only cost time.
 SCENES["meg"] = downloads.MEG, Scene("MEG recording", _on_meg, 160, slowness=16)
 

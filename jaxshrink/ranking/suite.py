@@ -25,9 +25,7 @@ def diffuse(key: Array, snapshots: int) -> Trial:
     """
     field, arrivals = subkeys(key, jnp.arange(2))
     positions, index = ring_positions(SENSORS, 0.25), jnp.arange(100) + 0.5
-    heights = jnp.rad2deg(
-        jnp.arcsin(index / len(index))
-    )  # A planar array cannot tell up from down.
+    heights = jnp.rad2deg(jnp.arcsin(index / len(index)))  # A planar array sees up as down.
     everywhere = steering_vector(positions, 137.508 * index, heights)
     sources = steering_vector(positions, 180 + 140 * uniform(arrivals, (2,)))
     paths = jnp.concatenate([everywhere, 10 * sources])

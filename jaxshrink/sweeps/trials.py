@@ -212,10 +212,8 @@ class Trials:
             return _serial(partial(_measure, self.metrics))(estimates, plain, key)
 
         ours = all(metric.built_in for metric in self.metrics)  # They never read the snapshots.
-        metrics = (
-            measured(self.lengths[-1]) if ours else self._at_length(shared.snapshots, measured)
-        )
-        return score(trial, estimates)._replace(metrics=metrics)
+        stored = measured(self.lengths[-1]) if ours else self._at_length(shared.snapshots, measured)
+        return score(trial, estimates)._replace(metrics=stored)
 
     def _at_length(self, count: Array, function: Callable[[int], Any]) -> Any:
         """`function(count)`. A user's code needs L while it is traced, so each L has a branch."""

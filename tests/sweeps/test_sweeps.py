@@ -191,7 +191,8 @@ def test_damaged_and_newer_stores_are_explained(results, tmp_path):
         js.Results.load(tmp_path)
     chunk.unlink()
     assert sweep(out=tmp_path).data.equals(results.data)
-    store.write_manifest(tmp_path, store.read_manifest(tmp_path) | {"version": 99})
+    later = store.read_manifest(tmp_path) | {"version": 99}
+    (tmp_path / "sweep.json").write_text(json.dumps(later))
     with pytest.raises(ValueError, match="upgrade jaxshrink"):
         js.Results.load(tmp_path)
 

@@ -57,10 +57,8 @@ def entries_of(methods: Any, snapshots: int, find: Finder, example: Trial) -> tu
     named, entries = {entry.label for group in groups for entry in group or ()}, []
     for group in groups:
         if group is None:
-            able = [n for n in ALL if not Call.of(METHODS[n], {}).lacks(example)]
-            group = [
-                _expanded(name, snapshots, find, example)[0] for name in able if name not in named
-            ]
+            able = [n for n in ALL if n not in named and not Call.of(METHODS[n], {}).lacks(example)]
+            group = [_expanded(name, snapshots, find, example)[0] for name in able]
         entries += group
     distinct("methods", [entry.label for entry in entries], "drop one, or give each a label")
     return tuple(entries)

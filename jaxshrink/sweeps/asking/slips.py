@@ -70,12 +70,10 @@ def check_scene(
         scale_is_off |= bool(trials) and _check_factor(name, trials[0])
         _check_conjugation(name, trials)
     if scale_is_off:
-        message = (
-            f"the scenario {name} has a factor F whose FᴴF is only a multiple of its covariance"
-        )
+        slip = f"the scenario {name} has a factor F whose FᴴF is only a multiple of its covariance"
         if scale_matters:
-            raise ValueError(f"{message}; the metrics need the two to be equal")
-        warn(f"{message}; the loss does not depend on that, but an SINR would")
+            raise ValueError(f"{slip}; the metrics need the two to be equal")
+        warn(f"{slip}; the loss does not depend on that, but an SINR would")
     _sound_scenes.append(scene)
 
 
@@ -98,9 +96,8 @@ def _all_alike(batch: Trial) -> bool:
 
 
 def _is_usable(trial: Trial) -> bool:
-    return all(np.isfinite(x).all() for x in jax.tree.leaves(trial)) and bool(
-        trial.covariance.any()
-    )
+    finite = all(np.isfinite(x).all() for x in jax.tree.leaves(trial))
+    return finite and bool(trial.covariance.any())
 
 
 def _loaded(matrix: Any, size: Any) -> np.ndarray:
@@ -126,9 +123,8 @@ def _check_factor(name: str, trial: Trial) -> bool:
         raise ValueError(f"factor must have shape (M, {len(covariance)}), not {factor.shape}")
     product = factor.conj().T @ factor
     multiple = product.trace().real / covariance.trace().real
-    ratios = scipy.linalg.eigvalsh(
-        _loaded(product, values[-1] * (multiple or 1)), _loaded(covariance, values[-1])
-    )
+    rescaled = _loaded(product, values[-1] * (multiple or 1))
+    ratios = scipy.linalg.eigvalsh(rescaled, _loaded(covariance, values[-1]))
     if ratios[-1] > _FACTOR_TOLERANCE**2 * ratios[0] or not multiple:
         raise ValueError(
             f"the factor of the scenario {name} contradicts its covariance, which must equal "
@@ -176,14 +172,12 @@ def _whitened(trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     given, conjugate = _loaded(covariance, size), _loaded(covariance.conj(), size)
     ratios, modes = scipy.linalg.eigh(*(beside.conj().T @ x @ beside for x in (given, conjugate)))
     quiet = np.linalg.eigh(given + conjugate)[1][:, 0]
-    filters = np.column_stack(
-        [beside @ modes, quiet / abs(quiet.conj() @ conjugate @ quiet) ** 0.5]
-    )
+    quiet = quiet / abs(quiet.conj() @ conjugate @ quiet) ** 0.5
+    filters = np.column_stack([beside @ modes, quiet])
 
     snapshots = np.asarray(trial.snapshots, complex)[np.asarray(trial.snapshots).any(1)]
     # The matrices' loading is not in the data, so it is added at each snapshot's own level.
     levels = (abs(snapshots) ** 2).sum(1, keepdims=True) * size / covariance.trace().real
-    powers = abs(snapshots @ filters.conj()) ** 2 + _RESOLUTION * levels * (abs(filters) ** 2).sum(
-        0
-    )
+    loading = _RESOLUTION * levels * (abs(filters) ** 2).sum(0)
+    powers = abs(snapshots @ filters.conj()) ** 2 + loading
     return powers[:, :-1] / ratios, powers[:, :-1], powers[:, -1]

@@ -36,12 +36,8 @@ from jaxshrink.sweeps.trials import Point, example
 MAX_TRIALS, MAX_SNAPSHOTS, MAX_SENSORS, MAX_POINTS = 10**9, 10**7, 4096, 10**4
 _MAX_COUNT = 10**5  # For a built-in scenario's other whole numbers.
 _LOOK_PARAMETERS = "dopplers", "look_deg"  # In our scenes, a list of these has one for each look.
-_PRECISIONS = {
-    "double": "double",
-    "single": "single",
-    "complex128": "double",
-    "complex64": "single",
-}
+_PRECISIONS = {"double": "double", "single": "single"}
+_PRECISIONS |= {"complex128": "double", "complex64": "single"}  # By their types.
 
 
 @dataclass(frozen=True)
@@ -75,21 +71,10 @@ class Spec:
         return scene_and_metrics and entry.built_in
 
     @property
-    def custom(self) -> bool:
-        """Whether it runs a function or a model that its description cannot pin down."""
-        return not all(map(self.is_ours, self.entries))
-
-    @property
     def likely_trials(self) -> int:
         """A guess at a point's trials, which decides only how they are batched and padded."""
-        return int(
-            min([self.trials, *(max(error, 1e-6) ** -2 + 100 for error in self.until.values())])
-        )
-
-    @property
-    def columns(self) -> int:
-        """How many numbers the metrics store for each trial and method."""
-        return sum(metric.size for metric in self.metrics)
+        guesses = (max(error, 1e-6) ** -2 + 100 for error in self.until.values())
+        return int(min([self.trials, *guesses]))
 
     @property
     def defaults(self) -> dict[str, Any]:
@@ -136,9 +121,7 @@ def axes_of(function: Callable[..., Trial], parameters: Any, snapshots: Any) -> 
     if not isinstance(parameters, Mapping | None):
         raise ValueError(f"parameters must map names to values, not {parameters!r}")
     axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
-    lengths = [
-        whole("snapshots", value, 2, MAX_SNAPSHOTS) for value in listed("snapshots", snapshots)
-    ]
+    lengths = [whole("snapshots", x, 2, MAX_SNAPSHOTS) for x in listed("snapshots", snapshots)]
     axes["snapshots"] = distinct("snapshots", lengths)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
@@ -221,11 +204,10 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
     hints += [*map(type, values), type(default)]
     kind = next((h for h in hints if h in (bool, int, float, str)), float)
     kind = float if float in hints and not ours else kind
+    takes_lists = Sequence[float] in hints or not ours
 
     def checked(value: Any) -> Any:
-        if isinstance(default, tuple) or (
-            is_list(value) and (Sequence[float] in hints or not ours)
-        ):
+        if isinstance(default, tuple) or (is_list(value) and takes_lists):
             row = value if is_list(value) and not len(value) else listed(key, value)
             return tuple(typed(key, x, float) for x in row)
         if ours and kind is int:

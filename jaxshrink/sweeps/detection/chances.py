@@ -4,7 +4,7 @@ A threshold is handled as its *level*, which may be any real number and rises wi
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -17,20 +17,6 @@ _BLOCK = 4096  # Trials at once, which stay in the cache.
 
 Detections = Callable[[float], np.ndarray]
 """From a linear SINR to each trial's chance of detection."""
-
-
-class Chances(Protocol):
-    """A detector on T trials. A trial whose record is not `usable` (T,) raises no alarm."""
-
-    @property
-    def usable(self) -> np.ndarray: ...
-
-    def threshold(self, level: float) -> float: ...
-
-    def false_alarms(self, level: float) -> np.ndarray:
-        """(T,) each trial's probability of one."""
-
-    def detections(self, level: float, swerling: int) -> Detections: ...
 
 
 class StatisticChances:
@@ -112,6 +98,14 @@ class PValueChances:
         rays = [_Crossings.of(AMPLITUDES, scores, np.exp(level)) for scores in self._with_target]
         chance = _Crossings.rayleigh if swerling else _Crossings.steady
         return lambda sinr: self.usable * sum(chance(ray, sinr) for ray in rays) / len(rays)
+
+
+Chances = StatisticChances | PValueChances
+"""A detector on T trials. A trial whose record is not `usable` (T,) raises no alarm.
+
+At a level, each has a `threshold`, `false_alarms` (T,) with each trial's probability of one, and
+`detections`.
+"""
 
 
 class _Crossings(NamedTuple):

@@ -101,9 +101,8 @@ def sweep_detection(
         question = _checked(statistic, pfa, sinr_db, swerling)
         settings = parameters, seed, precision, name, metrics, common_draws
         until = {"pfa_stderr": pfa_stderr, "stderr_db": stderr_db}
-        spec = make_spec(
-            scenario, snapshots, methods, trials, *settings, _FinderWithPValues(), **until
-        )
+        find = _FinderWithPValues()
+        spec = make_spec(scenario, snapshots, methods, trials, *settings, find, **until)
         spec = _with_records(spec)
     with engine([spec], memory_mb) as running:
         folder = None if out is None else Path(out)

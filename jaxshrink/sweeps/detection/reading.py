@@ -1,7 +1,6 @@
 """From a sweep's records to labelled curves, with warnings where they cannot be trusted."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -12,8 +11,7 @@ from jaxshrink.plumbing.notices import warn
 from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.detection import records
 from jaxshrink.sweeps.detection.chances import Chances, PValueChances, StatisticChances
-from jaxshrink.sweeps.detection.operating import OperatingPoint, level_for
-from jaxshrink.sweeps.detection.rates import GOOD_ERROR, Rate
+from jaxshrink.sweeps.detection.operating import GOOD_ERROR, OperatingPoint, Rate, level_for
 from jaxshrink.sweeps.reading import words
 from jaxshrink.sweeps.reading.results import Results
 from jaxshrink.sweeps.trials import NOT_RUN, Outcome
@@ -64,17 +62,19 @@ class _Case(NamedTuple):
     name: str
     pfa: float
     chances: Chances
+    point: OperatingPoint | None
 
-    def figures(self, point: OperatingPoint | None, rough: dict[str, int]) -> dict[str, float]:
+    def figures(self, rough: dict[str, int]) -> dict[str, float]:
         """Its `FIGURES`. If they are `rough`, it enters there how many trials it needs."""
         found: dict[str, Any] = dict.fromkeys(FIGURES, np.nan)
-        found["singular"], rates = np.count_nonzero(~self.chances.usable), []
-        if point is not None:
-            found["threshold"], found["threshold_stderr"] = point.threshold
-            found["pfa_stderr"], found["effective_trials"] = point.rate.stderr, point.rate.effective
-            found["required_sinr_db"], found["required_sinr_stderr_db"] = point.required_sinr_db()
-            rates.append(point.rate)
-        if point is not None and isinstance(self.chances, PValueChances):
+        found["singular"] = np.count_nonzero(~self.chances.usable)
+        if self.point is None:
+            return found
+        rates = [self.point.rate]
+        found["threshold"], found["threshold_stderr"] = self.point.threshold
+        found["pfa_stderr"], found["effective_trials"] = rates[0].stderr, rates[0].effective
+        found["required_sinr_db"], found["required_sinr_stderr_db"] = self.point.required_sinr_db()
+        if isinstance(self.chances, PValueChances):
             rates.append(Rate.of(self.chances.false_alarms(self.chances.level(self.pfa))))
             found["true_pfa"], found["true_pfa_stderr"] = rates[-1].mean, rates[-1].stderr
         if needs := [rate.trials_needed(self.pfa) for rate in rates if rate.is_rough]:
@@ -90,18 +90,14 @@ def read_curves(results: Results, question: Question, spec: Spec) -> xr.Dataset:
     dims = [*rates, *results.data.loss.dims[:-1]]
     shape = [summary.sizes[name] for name in dims]
 
-    table: dict[str, list] = defaultdict(list)
     rough: dict[str, int] = {}
-    curves = list(_curves(results, question, spec))
-    points = [OperatingPoint.find(one.chances, one.pfa, question.swerling) for one in curves]
-    for curve, point in zip(curves, points, strict=True):
-        for name, value in curve.figures(point, rough).items():
-            table[name].append(value)
-    sinr_db = question.sinr_db or _spanning(np.array(table["required_sinr_db"]))
-    pd = [[(np.nan,) * 2 if point is None else point.pd(x) for x in sinr_db] for point in points]
-    _warn(curves, points, rough, results.spec)
+    cases = list(_cases(results, question, spec))
+    table = [case.figures(rough) for case in cases]
+    sinr_db = question.sinr_db or _spanning(np.array([row["required_sinr_db"] for row in table]))
+    pd = [[one.point.pd(x) if one.point else (np.nan,) * 2 for x in sinr_db] for one in cases]
+    _warn(cases, rough, spec.precision)
 
-    variables: dict[str, Any] = {name: (dims, np.reshape(table[name], shape)) for name in FIGURES}
+    variables = {x: (dims, np.reshape([row[x] for row in table], shape)) for x in FIGURES}
     for name, values in zip(("pd", "pd_stderr"), np.moveaxis(np.array(pd), -1, 0), strict=True):
         variables[name] = [*dims, "sinr_db"], values.reshape(*shape, -1)
     oracle = "estimator", np.isin(summary.estimator, results._oracles)
@@ -110,7 +106,7 @@ def read_curves(results: Results, question: Question, spec: Spec) -> xr.Dataset:
     return xr.Dataset(variables | dict(summary.data_vars), coordinates, results.data.attrs)
 
 
-def _curves(results: Results, question: Question, spec: Spec) -> Iterator[_Case]:
+def _cases(results: Results, question: Question, spec: Spec) -> Iterator[_Case]:
     """In the order of the result's axes."""
     stored, status = results.data[records.NAME], results.data.status.values
     shape, rates = status.shape[:-1], question.rates
@@ -120,7 +116,8 @@ def _curves(results: Results, question: Question, spec: Spec) -> Iterator[_Case]
         where = [(name, one[name].item()) for name in results._parameters]
         where += [("pfa", pfa)] * (len(rates) > 1)
         name = f"{one.estimator.item()} at {words.with_values(where)}"
-        yield _Case(name, pfa, question.chances(spec, index // per_point, at[-1], one.values))
+        chances = question.chances(spec, index // per_point, at[-1], one.values)
+        yield _Case(name, pfa, chances, OperatingPoint.find(chances, pfa, question.swerling))
 
 
 def _spanning(required_db: np.ndarray) -> list[float]:
@@ -130,22 +127,19 @@ def _spanning(required_db: np.ndarray) -> list[float]:
     return np.arange(low, high + _STEP_DB, _STEP_DB).tolist()
 
 
-def _warn(
-    curves: list[_Case], points: list[OperatingPoint | None], rough: dict[str, int], spec: dict
-) -> None:
-    counts = {one.name: np.count_nonzero(~one.chances.usable) for one in curves}
+def _warn(cases: list[_Case], rough: dict[str, int], precision: str) -> None:
+    counts = {one.name: np.count_nonzero(~one.chances.usable) for one in cases}
     if singular := [f"{count:,} trials of {name}" for name, count in counts.items() if count]:
-        remedy = ', or set precision = "double"' * (spec["precision"] == "single")
+        remedy = ', or set precision = "double"' * (precision == "single")
         warn(
             f"the estimate, or the cell's covariance, is indefinite, singular or not finite in "
             f"{words.listing(singular)}. Those trials raise no alarm, true or false; a sample "
             f"covariance needs L ≥ N or some loading{remedy}"
         )
-    pairs = zip(curves, points, strict=True)
-    if lost := [one.name for one, point in pairs if point is None and one.chances.usable.any()]:
+    if lost := [one.name for one in cases if one.point is None and one.chances.usable.any()]:
         warn(f"no threshold gives the asked pfa for {words.listing(lost)}, so its figures are NaN")
     if rough:
-        trials = max(len(one.chances.usable) for one in curves)
+        trials = max(len(one.chances.usable) for one in cases)
         worst = [f"{name}, {rough[name]:,}" for name in sorted(rough, key=lambda x: -rough[x])]
         warn(
             f"a few of the {trials:,} trials carry the false-alarm rate, so the threshold "

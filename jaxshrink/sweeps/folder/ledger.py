@@ -50,10 +50,8 @@ class Ledger:
         self._blank(self.wanted.max())
 
     def _blank(self, trials: int) -> None:
-        shape, looks = (
-            (len(self.wanted), len(self.spec["methods"]), trials),
-            self.spec["looks"] or 1,
-        )
+        shape = len(self.wanted), len(self.spec["methods"]), trials
+        looks = self.spec["looks"] or 1
         self.outcome = Outcome.blank((*shape, looks), self.spec["precision"], columns(self.metrics))
         self.measured = np.zeros((*shape, len(self.metrics)), bool)
         self.early = np.zeros(shape, bool)
@@ -92,25 +90,15 @@ class Ledger:
         """(point, method)."""
         return np.array([~self.lacking(point).any(1) for point in range(len(self.wanted))])
 
-    def add(
-        self,
-        point: int,
-        first: int,
-        places: Any,
-        chunk: Outcome,
-        metrics: Shapes | None = None,
-        early: bool = False,
-    ) -> None:
+    def add(self, point: int, first: int, places: Any, chunk: Outcome, metrics: Shapes) -> None:
         """Enter a chunk (trial, method, look) of these `metrics`, as far as there is room.
 
         Calls with other points may have padded its looks, and its metrics, to other shapes.
         """
-        metrics = self.metrics if metrics is None else metrics
         count = min(len(chunk.loss), max(0, self.size - first))
         looks = slice(min(chunk.loss.shape[2], self.outcome.loss.shape[3]))
         chunk = Outcome(*(field[:count, :, looks].swapaxes(0, 1) for field in chunk))
         cells: Any = list(places), slice(first, first + count)
-        self.early[point][cells] |= early
         for whole, part in zip(self.outcome[:-1], chunk[:-1], strict=True):
             whole[point][*cells, looks] = part
         given = by_metric(chunk.metrics, metrics)

@@ -188,9 +188,8 @@ def _joined_methods(whole: Manifest, asked: Manifest) -> tuple[list[dict], list[
             raise ChangedError(f"in which {label!r} is {settings(by_label[label])}; relabel yours")
         if label not in by_label:
             alike = (m for m in unclaimed if settings(m) == settings(method))
-            if (
-                earlier := next((m for m in alike if whole["stems"][m["label"]] == stem), None)
-            ) is None:
+            earlier = next((m for m in alike if whole["stems"][m["label"]] == stem), None)
+            if earlier is None:
                 labels.append(label)
             else:
                 unclaimed.remove(earlier)

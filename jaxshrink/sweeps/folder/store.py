@@ -14,21 +14,17 @@ from jaxshrink.sweeps.folder.ledger import Ledger, Shapes, columns
 from jaxshrink.sweeps.folder.manifest import VERSION, Manifest, Numbers
 from jaxshrink.sweeps.trials import INDEPENDENT, Outcome
 
-_MANIFEST = "sweep.json"
+MANIFEST = "sweep.json"
 # The point, the first trial, one past the last, and from version 2 a digest of what it holds.
 _CHUNK = re.compile(r"(\d+)-(\d+)-(\d+)(?:-[0-9a-f]{8})?\.npz")
 _ALWAYS = "loss", "rho", "steps", "status"
 
 
-def holds_sweep(folder: Path) -> bool:
-    return (folder / _MANIFEST).is_file()
-
-
 def read_manifest(folder: Path) -> Manifest:
     """The folder's manifest, in the present version."""
-    if not holds_sweep(folder):
-        raise ValueError(f"{folder} holds no sweep: it has no {_MANIFEST}")
-    path = folder / _MANIFEST
+    path = folder / MANIFEST
+    if not path.is_file():
+        raise ValueError(f"{folder} holds no sweep: it has no {MANIFEST}")
     stored = storage.read_json(path, "sweep", VERSION)
     try:
         manifest = manifests.upgraded(stored)
@@ -38,20 +34,6 @@ def read_manifest(folder: Path) -> Manifest:
     if missing := (complete.keys() - manifest.keys()) | ({"runs"} - stored.keys()):
         raise ValueError(f"{path} is damaged: it has no {min(missing)!r}")
     return manifest
-
-
-def stored_manifest(folder: Path) -> Manifest | None:
-    """The manifest, or None for an empty folder. Raises if it holds anything else."""
-    if not (found := storage.contents(folder)):
-        return None
-    if _MANIFEST not in found:
-        raise ValueError(f"{folder} holds other files, such as {found[0]}; choose another folder")
-    return read_manifest(folder)
-
-
-def write_manifest(folder: Path, manifest: Manifest) -> None:
-    with storage.replacing(folder / _MANIFEST) as file:
-        file.write(json.dumps(manifest, indent=1).encode())
 
 
 def write_chunk(
@@ -81,14 +63,14 @@ def read_chunks(folder: Path, numbers: Numbers, ledger: Ledger) -> None:
         asked = [at for at, number in enumerate(methods) if number in places]
         wanted = Outcome(*(field[:, asked] for field in outcome))
         where = [places[methods[at]] for at in asked]
-        ledger.add(points[point], first, where, wanted, metrics, early=version < 3)
+        ledger.add(points[point], first, where, wanted, metrics)
+        ledger.early[points[point], where, first:stop] |= version < 3
 
 
 def methods_with_trials(folder: Path) -> set[int]:
     """The numbers of the methods of which the folder has any trials."""
-    return {
-        x for path, _, first, stop in _chunks(folder) for x in _read_chunk(path, stop - first)[0]
-    }
+    chunks = (_read_chunk(path, stop - first) for path, _, first, stop in _chunks(folder))
+    return {number for methods, *_ in chunks for number in methods}
 
 
 def _chunks(folder: Path) -> list[tuple]:

@@ -276,9 +276,8 @@ class Results:
         if name != "loss":
             place = [metric["name"] for metric in self.spec["metrics"]].index(name)
             status = status.where(self._measured[..., place], NOT_RUN)
-        values = xr.apply_ufunc(
-            averages.counted, values, status, name in ("loss", "sinr", "snr_loss")
-        )
+        passed = name in ("loss", "sinr", "snr_loss")
+        values = xr.apply_ufunc(averages.counted, values, status, passed)
         return values.assign_coords(segment=self.data.segment) if "segment" in self.data else values
 
     def _quantity(self, name: str) -> Quantity:

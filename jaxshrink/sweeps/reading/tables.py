@@ -17,19 +17,14 @@ def rows_of(data: xr.Dataset) -> list[dict[Any, Any]]:
     return data.rename(estimator="method").to_dataframe().reset_index().to_dict("records")
 
 
-def summary_rows(results: Results) -> list[dict[str, Any]]:
-    """The rows of `summary.csv`: the fixed columns first, then the scenario's parameters."""
-    first = "sensors", "snapshots", "method", "trials", "loss_db", "stderr_db", "failed"
-    return [
-        {"study": results.spec["name"], **dict.fromkeys(first), **row}
-        for row in rows_of(results._summary(arrays=False))
-        if row["trials"]
-    ]
-
-
 def write_summary(path: Path, studies: Iterable[Results]) -> None:
-    """Write the summaries of one or more sweeps as CSV."""
-    write_rows(path, [row for results in studies for row in summary_rows(results)])
+    """Write the summaries of sweeps: the fixed columns first, then the scenario's parameters."""
+    first = "sensors", "snapshots", "method", "trials", "loss_db", "stderr_db", "failed"
+    rows = []
+    for results in studies:
+        head = {"study": results.spec["name"], **dict.fromkeys(first)}
+        rows += [head | row for row in rows_of(results._summary(arrays=False)) if row["trials"]]
+    write_rows(path, rows)
 
 
 def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
@@ -37,8 +32,7 @@ def write_rows(path: Path, rows: Sequence[dict[str, Any]]) -> None:
     text = io.StringIO()
     table = [columns, *([row.get(name, "") for name in columns] for row in rows)]
     csv.writer(text).writerows([_cell(value) for value in row] for row in table)
-    with storage.replacing(path) as file:
-        file.write(text.getvalue().encode())
+    storage.write_text(path, text.getvalue())
 
 
 def _cell(value: Any) -> Any:

@@ -1,10 +1,10 @@
 """Running checked sweeps: chunk by chunk, saving each, on every device of every process."""
 
 import platform
-import threading
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +25,9 @@ from jaxshrink.sweeps.reading.results import Results
 from jaxshrink.sweeps.reading.tables import write_summary
 from jaxshrink.sweeps.running import hosts, recheck
 from jaxshrink.sweeps.running.goals import Error, Goals, loss_error
-from jaxshrink.sweeps.running.planning import Planned, plan
+from jaxshrink.sweeps.running.planning import plan
 from jaxshrink.sweeps.running.saved import Saved
-from jaxshrink.sweeps.running.stopping import noting_sigterm
-from jaxshrink.sweeps.running.worker import Worker
+from jaxshrink.sweeps.running.worker import Worker, noting_sigterm
 
 
 @contextmanager
@@ -46,28 +45,25 @@ def engine(specs: Sequence[Spec], memory_mb: int | None = None) -> Iterator["Eng
         devices, budget = _resources(memory_mb)
         plans = plan(specs, devices, budget)
         hosts.exchange({})  # If one process has refused, all stop here.
-        yield Engine(specs, plans, budget, environment(devices), stop)
+        workers = [Worker(*pair, budget, stop) for pair in zip(specs, plans, strict=True)]
+        yield Engine(workers, environment(devices))
 
 
 @dataclass
 class Engine:
     """Runs the sweeps that `engine` has planned, each into a folder of its own or into none."""
 
-    specs: Sequence[Spec]
-    _plans: list[list[Planned]]
-    _budget: int
+    workers: list[Worker]
     _machine: dict[str, Any]
-    _stop: threading.Event
 
     def compile(self, folders: Sequence[Path | None], progress: bool) -> None:
         """Compile for all the sweeps that have work to do, several programs at a time."""
-        busy = [hosts.leads() and self._has_work(*pair) for pair in enumerate(folders)]
-        indices = np.flatnonzero(hosts.from_leader(busy)).tolist()
+        pairs = zip(self.workers, folders, strict=True)
+        busy = hosts.from_leader([hosts.leads() and _has_work(*pair) for pair in pairs])
         programs = set()
-        for index in counted(indices, "tracing", "sweep", show=progress):
-            methods = tuple(range(len(self.specs[index].entries)))
-            everything = Gap(point=0, first=0, stop=self.specs[index].trials, places=methods)
-            programs |= set(self._worker(index).prepare([everything]))
+        for worker in counted([*compress(self.workers, busy)], "tracing", "sweep", show=progress):
+            methods = tuple(range(len(worker.spec.entries)))
+            programs |= set(worker.prepare([Gap(0, 0, worker.spec.trials, methods)]))
         for program in counted(list(programs), "compiling", "program", show=progress):
             program.exception()  # The sweep itself will meet any error, and may get round it.
 
@@ -79,9 +75,10 @@ class Engine:
         For a `ranking`, no summary is written, and trials of earlier code are never served.
         `errors` are those other than `stderr_db` that the spec runs `until`.
         """
-        spec, worker = self.specs[index], self._worker(index)
+        worker = self.workers[index]
+        spec = worker.spec
         with ExitStack() as stack:
-            saved, refusal = Saved(spec, self._plans[index]), None
+            saved, refusal = Saved(spec, worker.points), None
             if out is not None and hosts.leads():
                 try:
                     saved.open(out, stack)
@@ -100,7 +97,7 @@ class Engine:
             checks = recheck.due(ledger, unchanged) + recheck.exceptions(worker, ledger, unchanged)
             changes = recheck.check_saved(worker, ledger, checks)
             worker.prepare(ledger.gaps())  # Tracing a user's metric may fail, and must do so first.
-            saved.accept(changes, self._machine, out, stale_is_wrong=ranking)
+            saved.accept(changes, self._machine, out, strict=ranking)
             _fill(worker, saved, goals, progress and hosts.leads())
             if spec.until:  # The folder may hold more than it takes.
                 ledger.keep(ledger.wanted)
@@ -113,16 +110,14 @@ class Engine:
         goals.warn_if_short()
         return results
 
-    def _worker(self, index: int) -> Worker:
-        return Worker(self.specs[index], self._plans[index], self._budget, self._stop)
 
-    def _has_work(self, index: int, folder: Path | None) -> bool:
-        saved = Saved(self.specs[index], self._plans[index])
-        try:
-            saved.read(folder)
-        except ChangedError:
-            return True
-        return bool(saved.ledger.gaps() or recheck.due(saved.ledger, saved.unchanged()))
+def _has_work(worker: Worker, folder: Path | None) -> bool:
+    saved = Saved(worker.spec, worker.points)
+    try:
+        saved.read(folder)
+    except ChangedError:
+        return True
+    return bool(saved.ledger.gaps() or recheck.due(saved.ledger, saved.unchanged()))
 
 
 def _fill(worker: Worker, saved: Saved, goals: Goals, progress: bool) -> None:

@@ -40,11 +40,10 @@ def exchange(header: dict[str, Any], arrays: Sequence[Any] = ()) -> list[tuple[d
     for rank, message in enumerate(_gather_bytes(packed.getvalue())):
         with np.load(io.BytesIO(message), allow_pickle=False) as archive:
             text, *rest = archive.values()
-        messages.append((json.loads(str(text)), rest))
-        if "failure" in messages[-1][0]:
-            raise LostProcessError(
-                f"process {rank} stopped the sweep: {messages[-1][0]['failure']}"
-            )
+        header = json.loads(str(text))
+        if "failure" in header:
+            raise LostProcessError(f"process {rank} stopped the sweep: {header['failure']}")
+        messages.append((header, rest))
     return messages
 
 

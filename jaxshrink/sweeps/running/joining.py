@@ -8,8 +8,7 @@ import signal
 import socket
 import tempfile
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 
 import jax
@@ -32,15 +31,14 @@ def join(
     slurm = False
     if coordinator is None or process_id is None:
         coordinator, processes, process_id = _ask_the_scheduler()
-        slurm = (
-            os.environ.get("SLURM_PROCID") == str(process_id)
-            and "SLURM_STEP_NODELIST" in os.environ
-        )
+        in_step = "SLURM_STEP_NODELIST" in os.environ
+        slurm = in_step and os.environ.get("SLURM_PROCID") == str(process_id)
     host, _, port = coordinator.rpartition(":")
     if not host or not port.isdigit():
         raise ValueError(f"--coordinator must be HOST:PORT, not {coordinator!r}")
     # Without an address to bind, JAX would listen on every interface.
     bind = os.environ.get(_BIND) or coordinator
+    bind = bind if bind.rpartition(":")[2].isdigit() else f"{bind}:{port}"
     if process_id == 0 and not os.environ.get(_BIND):
         _check_reachable(host, port, several_hosts=slurm and allocation.slurm_nodes() > 1)
 
@@ -49,17 +47,20 @@ def join(
         place = int(os.environ["SLURM_LOCALID"])
         local_devices = allocation.gpu_share(place, allocation.slurm_tasks_on_node())
     sign_in = _sign_in(coordinator, process_id)
-    with _keeping_sigterm():
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            local_device_ids=local_devices,
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=bind
-            if bind.rpartition(":")[2].isdigit()
-            else f"{bind}:{port}",
-        )
+    # JAX's preemption service swallows SIGTERM, and can be turned off only from JAX 0.8.2.
+    if "jax_enable_preemption_service" in jax.config.values:
+        jax.config.update("jax_enable_preemption_service", False)
+    handler = signal.getsignal(signal.SIGTERM)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        local_device_ids=local_devices,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=bind,
+    )
+    if handler is not None and threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, handler)
     if not (slurm or chosen):  # All have signed in by now, and none has opened a GPU yet.
         neighbours = _signed_in(sign_in)
         if share := allocation.gpu_share(neighbours.index(process_id), len(neighbours)):
@@ -102,17 +103,6 @@ def _check_reachable(host: str, port: str, several_hosts: bool) -> None:
     if several_hosts:
         raise ValueError(message)
     warn(message)
-
-
-@contextmanager
-def _keeping_sigterm() -> Iterator[None]:
-    """JAX's preemption service swallows SIGTERM, and can be turned off only from JAX 0.8.2."""
-    if "jax_enable_preemption_service" in jax.config.values:
-        jax.config.update("jax_enable_preemption_service", False)
-    handler = signal.getsignal(signal.SIGTERM)
-    yield
-    if handler is not None and threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, handler)
 
 
 def _sign_in(coordinator: str, process_id: int) -> Path:

@@ -44,7 +44,6 @@ class Part(NamedTuple):
 
     places: list[int]
     batch: Batch
-    rows: int
 
 
 class Planned(NamedTuple):
@@ -145,7 +144,7 @@ def _fused(
         if planned.sensors >= _SENSORS_TO_HOIST and (source, point.shape) not in fixed:
             fixed[source, point.shape] = Trace.now(source.fixed, shared).shapes
         shared = shared._replace(fixed=fixed.get((source, point.shape)))
-        parts.append(Part(places, Batch(source, shared, source.take, layout, planned.looks), rows))
+        parts.append(Part(places, Batch(source, shared, source.take, layout, planned.looks)))
     return planned._replace(parts=parts)
 
 
@@ -165,9 +164,7 @@ def _predrawn(
         groups = _merge(sorted(lengths[one.sensors]), one.sensors, trials)
         rows = next(group[-1] for group in groups if len(one.trial.snapshots) in group)
         sizes = rows, one.sensors, directions[one.sensors], one.looks
-        return [
-            Part([at], predrawn.batch(one.point, x, *sizes), rows) for at, x in enumerate(one.calls)
-        ]
+        return [Part([at], predrawn.batch(one.point, x, *sizes)) for at, x in enumerate(one.calls)]
 
     return [[one._replace(parts=parts(one)) for one in points] for points in plans]
 

@@ -8,7 +8,6 @@ may end elsewhere today. They are kept as they are, left out of the comparison, 
 """
 
 import hashlib
-from typing import NamedTuple
 
 import numpy as np
 
@@ -23,8 +22,7 @@ from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.folder.ledger import Gap, Ledger
 from jaxshrink.sweeps.metrics import comparable
 from jaxshrink.sweeps.running import hosts
-from jaxshrink.sweeps.running.stopping import Terminated
-from jaxshrink.sweeps.running.worker import Worker
+from jaxshrink.sweeps.running.worker import Terminated, Worker
 from jaxshrink.sweeps.trials import Outcome
 from jaxshrink.tuning.tuners import FREE_STEPS
 
@@ -61,11 +59,8 @@ def changed(before: Outcome, after: Outcome, precision: str) -> np.ndarray:
     return differs.reshape(len(differs), -1).any(1)
 
 
-class Change(NamedTuple):
-    """The methods at `places` no longer give their saved results, which `words` say."""
-
-    places: list[int]
-    words: str
+Changes = dict[int, str]
+"""The place of each method that no longer gives its saved results, and words that say where."""
 
 
 def due(ledger: Ledger, unchanged: list[bool]) -> list[Gap]:
@@ -98,21 +93,21 @@ def exceptions(worker: Worker, ledger: Ledger, unchanged: list[bool]) -> list[Ga
     return checks
 
 
-def check_saved(worker: Worker, ledger: Ledger, checks: list[Gap]) -> list[Change]:
+def check_saved(worker: Worker, ledger: Ledger, checks: list[Gap]) -> Changes:
     """Redo these trials in every process, and return what differs from the ledger."""
-    changes, slow = [], _slow_of_old(worker.spec, ledger)
+    changes: Changes = {}
+    slow = _slow_of_old(worker.spec, ledger)
     for at, (point, first, stop, places) in enumerate(checks):
         worker.prepare(checks[at:])
         cells = list(places), slice(first, stop)
         before = Outcome(*(field[point][cells].swapaxes(0, 1) for field in ledger.outcome))
         measured = comparable(worker.spec.metrics, ledger.measured[point][cells].swapaxes(0, 1))
         excused = slow[point][cells].T[..., None]
+        compared = measured[:, :, None] & ~excused[..., None]
         for again in _everywhere(worker, checks[at]):  # It stands in for a metric that is new.
-            known = np.where(
-                measured[:, :, None] & ~excused[..., None], before.metrics, again.metrics
-            )
+            known = np.where(compared, before.metrics, again.metrics)
             saved = before._replace(loss=np.where(excused, again.loss, before.loss), metrics=known)
-            changes += _differences(worker, checks[at], saved, again)
+            changes |= _differences(worker, checks[at], saved, again)
     if slow.any() and not changes and hosts.leads():
         counts = zip(worker.spec.entries, slow.sum((0, 2)), strict=True)
         which = " and ".join(f"{count:,} of {entry.label!r}" for entry, count in counts if count)
@@ -140,14 +135,14 @@ def _slow_of_old(spec: Spec, ledger: Ledger) -> np.ndarray:
 def check_processes(worker: Worker) -> None:
     """Have every process run the same trials, if a user's function could differ among them."""
     spec = worker.spec
-    if hosts.alone() or not spec.custom:
+    if hosts.alone() or all(map(spec.is_ours, spec.entries)):
         return
     trials = Gap(0, 0, min(_TRIALS, spec.trials), tuple(range(len(spec.entries))))
     first, *others = _everywhere(worker, trials)
     for rank, other in enumerate(others, 1):
-        for change in _differences(worker, trials, first, other):
+        for words in _differences(worker, trials, first, other).values():
             raise ValueError(
-                f"the processes disagree: {change.words} gives other results in process {rank} "
+                f"the processes disagree: {words} gives other results in process {rank} "
                 "than in process 0. Give them all the same code and model files"
             )
 
@@ -159,12 +154,11 @@ def _everywhere(worker: Worker, gap: Gap) -> list[Outcome]:
     return outcomes
 
 
-def _differences(worker: Worker, gap: Gap, before: Outcome, after: Outcome) -> list[Change]:
+def _differences(worker: Worker, gap: Gap, before: Outcome, after: Outcome) -> Changes:
     spec = worker.spec
     differs = changed(before, after, spec.precision)
-    if not (places := np.compress(differs, gap.places).tolist()):
-        return []
+    places = np.compress(differs, gap.places).tolist()
     suspects = "the scenario or " * bool(differs.all()) + "a metric or " * bool(spec.metrics)
     labels = ", ".join(repr(spec.entries[place].label) for place in places)
     where = f"at point {gap.point} (L = {worker.points[gap.point].point.snapshots})"
-    return [Change(places, f"{suspects}the method {labels}, {where},")]
+    return dict.fromkeys(places, f"{suspects}the method {labels}, {where},")

@@ -1,11 +1,13 @@
 """What a sweep's folder already holds of it, and whether new trials may join those."""
 
+import json
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxshrink.plumbing import storage
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.sweeps.asking.spec import Spec
@@ -66,8 +68,9 @@ class Saved:
             store.read_chunks(folder, self.numbers, self.ledger)
 
     def _join(self, folder: Path) -> bool:
-        if (stored := store.stored_manifest(folder)) is None:
+        if not storage.holds(folder, store.MANIFEST):
             return False
+        stored = store.read_manifest(folder)
         try:
             self.whole, self.numbers = manifests.grown(stored, self.asked, self.spec.defaults)
         except ChangedError as error:
@@ -84,24 +87,22 @@ class Saved:
         prints = ((e.label, recheck.fingerprint(self.spec, e)) for e in self.spec.entries)
         return [new is not None and new == self.whole["code"].get(label) for label, new in prints]
 
-    def accept(
-        self, changes: list[recheck.Change], machine: dict, out: Path | None, stale_is_wrong: bool
-    ) -> None:
-        """Save the manifest, unless these changes would mix old trials with new ones.
+    def accept(self, stale: recheck.Changes, machine: dict, out: Path | None, strict: bool) -> None:
+        """Save the manifest, unless these `stale` methods would mix old trials with new ones.
 
-        A built-in method's finished trials are served with a warning, since nothing joins them.
+        Unless `strict`, a built-in method's finished trials are served with a warning, since
+        nothing joins them.
         """
         spec, runs = self.spec, self.whole["runs"]
         begun_by = "".join(f" (jaxshrink {run['jaxshrink']}, JAX {run['jax']})" for run in runs[:1])
-        stale = {place: change.words for change in changes for place in change.places}
         for place, words in stale.items():
             # Until all are precise, any method may need more trials.
             finished = self.ledger.finished[:, slice(None) if spec.until else place].all()
-            if stale_is_wrong or not (finished and spec.is_ours(spec.entries[place])):
+            if strict or not (finished and spec.is_ours(spec.entries[place])):
                 raise ChangedError(
-                    f"{out} holds a different sweep: {words} no longer gives the saved results. "
-                    "The folder is unchanged, and js.Results.load still opens it. To go on, "
-                    f"restore the code and models that began it{begun_by}, or start again in "
+                    f"{out} holds a different sweep: {words} no longer gives the saved "
+                    "results. The folder is unchanged, and js.Results.load still opens it. To go "
+                    f"on, restore the code and models that began it{begun_by}, or start again in "
                     "another folder. If only some methods have changed, give those new labels"
                 )
             warn(
@@ -109,25 +110,22 @@ class Saved:
                 f"{begun_by}, and it gives other results now; for those, add it under another label"
             )
         all_checked = len(self.numbers.points) == len(self.whole["chunk_points"])
-        for place, (entry, unchanged) in enumerate(
-            zip(spec.entries, self.unchanged(), strict=True)
-        ):
-            vouched = (all_checked or unchanged) and place not in stale
+        unchanged = self.unchanged()
+        for place, entry in enumerate(spec.entries):
+            vouched = (all_checked or unchanged[place]) and place not in stale
             self.whole["code"][entry.label] = recheck.fingerprint(spec, entry) if vouched else None
         self.note(runs=runs + [machine] * (machine not in runs))
 
     def note(self, **facts: Any) -> None:
         """Add to the manifest, and save it."""
         self.whole |= facts
-        self.asked |= {
-            key: self.whole[key] for key in ("runs", "trial_seconds") if key in self.whole
-        }
+        self.asked |= {x: self.whole[x] for x in ("runs", "trial_seconds") if x in self.whole}
         if self.folder is not None:
-            store.write_manifest(self.folder, self.whole)
+            storage.write_text(self.folder / store.MANIFEST, json.dumps(self.whole, indent=1))
 
     def add(self, gap: Gap, first: int, outcome: Outcome) -> None:
         if self.folder is not None:
             point = self.numbers.points[gap.point]
             methods = [self.numbers.methods[place] for place in gap.places]
             store.write_chunk(self.folder, point, first, methods, self.ledger.metrics, outcome)
-        self.ledger.add(gap.point, first, gap.places, outcome)
+        self.ledger.add(gap.point, first, gap.places, outcome, self.ledger.metrics)

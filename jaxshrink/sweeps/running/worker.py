@@ -1,10 +1,14 @@
-"""Running ranges of a point's trials, shared out among the processes."""
+"""Running ranges of a point's trials, shared out among the processes, until done or told to stop.
 
+Schedulers and cloud machines end a job with SIGTERM.
+"""
+
+import signal
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import jax
@@ -20,11 +24,39 @@ from jaxshrink.sweeps.asking.spec import Spec
 from jaxshrink.sweeps.folder.ledger import Gap
 from jaxshrink.sweeps.running import hosts
 from jaxshrink.sweeps.running.planning import Planned
-from jaxshrink.sweeps.running.stopping import Terminated
 from jaxshrink.sweeps.trials import NOT_RUN, Outcome
 
 _CHUNK_SECONDS = 2.0  # About the most work that a kill loses.
 _AHEAD = 2  # Sets of programs that are compiled while another runs.
+
+
+class Terminated(SystemExit):
+    """The sweep has saved its work after a SIGTERM. The exit code is the usual one for that."""
+
+    def __init__(self) -> None:
+        super().__init__(128 + signal.SIGTERM)
+
+
+@contextmanager
+def noting_sigterm() -> Iterator[threading.Event]:
+    """An event that SIGTERM sets, so that the block can stop where it loses nothing.
+
+    This also takes the signal from `jax.distributed`, which would swallow it. A handler that the
+    user installed runs when the block has ended. Only the main thread can receive signals.
+    """
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked
+        return
+    previous = signal.signal(signal.SIGTERM, lambda *_: asked.set())
+    try:
+        yield asked
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL if previous is None else previous)
+        if asked.is_set() and callable(previous):
+            previous(signal.SIGTERM, None)
+    if asked.is_set():
+        raise Terminated
 
 
 class _Abandoned(Exception):
@@ -54,7 +86,7 @@ class Worker:
     def _parts(self, gap: Gap) -> Iterator[tuple[Batch, list[int], list[Call]]]:
         """Each batch that a gap needs, with its methods' columns in the gap and their calls."""
         planned = self.points[gap.point]
-        for places, batch, _ in planned.parts:
+        for places, batch in planned.parts:
             if columns := [at for at, place in enumerate(gap.places) if place in places]:
                 yield batch, columns, [planned.calls[gap.places[at]] for at in columns]
 
@@ -75,7 +107,7 @@ class Worker:
         """These of a gap's trials (rising), on this process. They stay NOT_RUN if it must stop."""
         has_target = self.spec.examples[gap.point].target is not None
         shape = len(trials), len(gap.places), max(self.spec.looks) or 1
-        outcome = Outcome.blank(shape, self.spec.precision, self.spec.columns)
+        outcome = Outcome.blank(shape, self.spec.precision, sum(x.size for x in self.spec.metrics))
         with suppress(_Abandoned):
             for batch, columns, calls in self._parts(gap) if len(trials) else ():
                 batch = self._with_fixed(batch, gap.point)
