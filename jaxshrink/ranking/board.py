@@ -30,7 +30,8 @@ from jaxshrink.sweeps.running import hosts
 from jaxshrink.sweeps.running.engine import Engine, engine
 from jaxshrink.sweeps.sweep import Function
 
-_TRIALS, _QUICK_TRIALS, _FEWEST_TRIALS = 1000, 48, 4
+_TRIALS, _QUICK_TRIALS = 1000, 48
+_FEWEST_TRIALS = 4
 _FEWEST_IN_A_SCENE = 24  # For a slow scene. They reach most segments of a recording.
 FIELD: dict[str, Any] = {name: name for name in ALL}
 FIELD["extract manifold"] = {"name": "extract", "manifold": True}
