@@ -19,7 +19,7 @@ from matplotlib.figure import Figure
 import jaxshrink as js
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.rows.snapshots import admit
+from jaxshrink.core.rows import admit
 from jaxshrink.estimators.diagnosis import CORRELATION_THRESHOLD, diagnose
 from jaxshrink.estimators.learned import candidates
 from jaxshrink.plots.style import panels

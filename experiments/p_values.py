@@ -21,7 +21,7 @@ from jax import Array
 from scipy import linalg, optimize, special
 
 import jaxshrink as js
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.estimators.detection.law import log_tail
 from jaxshrink.estimators.detection.p_values import TrainingSet
 from jaxshrink.tuning.minimum import find_root

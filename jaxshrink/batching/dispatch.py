@@ -27,7 +27,7 @@ from jaxshrink.methods.method import Call, without_idle_channels
 from jaxshrink.methods.numpy_estimators import plain_failures
 from jaxshrink.plumbing.compiling import default_platform
 from jaxshrink.plumbing.tracing import Trace
-from jaxshrink.tuning.tuners import FREE_STEPS
+from jaxshrink.tuning.retuning import FREE_STEPS
 
 # Most trials of these end within the free steps, and a few take three times as many. Every other
 # iteration takes nearly the same number in all trials.

@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 from jaxshrink.core import linalg
 from jaxshrink.core.arrays.plain import is_wide
 from jaxshrink.core.arrays.pure import plain_arguments, pure
-from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, whitener
-from jaxshrink.core.mvdr import distortionless
+from jaxshrink.core.factorisation import distortionless
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, whitener
 from jaxshrink.core.precision import can_widen
-from jaxshrink.core.rows.snapshots import promote
+from jaxshrink.core.rows import promote
+from jaxshrink.core.shapes import Matrix, Vector
 from jaxshrink.core.smooth import loaded_whitener
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.trial import Trial
@@ -222,3 +223,26 @@ def _scaled_optimum(trial: Trial) -> Array:
     best = mm(image, white.T)
     lost = _quadratic(matrix, rescale(best, peak(best, -1)))[1] > _IN_A_SCORE
     return jnp.where(lost, jnp.nan, abs2(image).sum(-1))
+
+
+def aligned(direction: Vector, steering: Vector) -> Vector:
+    """The multiple of `direction` that is as long as `steering`, and in phase with it."""
+    size = peak(steering)
+    direction, look = rescale(direction, peak(direction)), rescale(steering, size)
+    product = (direction.conj() * look).sum()
+    product = jnp.where(product == 0, 1, product)
+    return direction * product * jnp.sqrt(abs2(look).sum() / abs2(direction * product).sum()) * size
+
+
+def covariance_for_weights(covariance: Matrix, weights: Vector, steering: Vector) -> Matrix:
+    """The covariance nearest this one whose MVDR weights are `weights`, by the BFGS update.
+
+    It is positive definite if `covariance` is, and gives the weights the same output power.
+    """
+    scale, size = peak(covariance), peak(steering)
+    matrix, look = rescale(covariance, scale), rescale(steering, size)
+    image = mm(matrix, weights * size)
+    power = mm(weights.conj() * size, image).real
+    power = jnp.maximum(power, epsilon(power) * abs2(weights * size).sum())
+    change = power * jnp.outer(look, look.conj()) - rescale(jnp.outer(image, image.conj()), power)
+    return (matrix + change) * scale

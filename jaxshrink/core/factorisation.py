@@ -27,8 +27,7 @@ from jaxshrink.core.linalg import (
     scaled,
     whitener,
 )
-from jaxshrink.core.mvdr import distortionless
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.shapes import Matrix, PerRow, Scalar, Vector
 from jaxshrink.core.spectrum import Forms, Spectrum, decompose
 from jaxshrink.core.types import Estimate, direct_estimate
@@ -213,3 +212,10 @@ def _whitening(target: Matrix | None, like: Array) -> tuple[Scalar, Matrix | Non
 
 def _times(rows: Array, root: Matrix | None) -> Array:
     return rows if root is None else mm(rows, root)
+
+
+def distortionless(direction: Vector, steering: Vector) -> Vector:
+    """The multiple w of `direction` with wᴴs = 1."""
+    size = peak(steering)
+    direction = rescale(direction, peak(direction))
+    return rescale(direction / (rescale(steering, size).conj() * direction).sum(), size)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.guest import jit
 from jaxshrink.core.linalg import mm
-from jaxshrink.core.rows.snapshots import promote
+from jaxshrink.core.rows import promote
 
 _SYMMETRY = 1e-3  # Loose enough for phases computed in single precision, or read from text.
 _FAR = 100  # Apertures from the origin, where single precision has lost two of its seven digits.

@@ -25,7 +25,7 @@ from jax import Array, lax
 
 from jaxshrink.core import linalg
 from jaxshrink.core.linalg import abs2, adjoint, gram, mm, rescale, scaled, whitener
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.smooth import eigenpairs
 from jaxshrink.core.spectrum import decompose
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from scipy.linalg import convolution_matrix, orth
 
 from jaxshrink.core.linalg import abs2, mm, peak, rescale
-from jaxshrink.core.rows.snapshots import promote
+from jaxshrink.core.rows import promote
 from jaxshrink.plumbing.arguments import whole
 
 _MOST = 10**5  # Elements, or pulses.

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxshrink.core import linalg
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, is_single, mm, rescale, scaled
 from jaxshrink.core.precision import with_doubles_inside
-from jaxshrink.core.rows.kept import Kept, smooth_step
+from jaxshrink.core.rows import Kept, smooth_step
 from jaxshrink.core.shapes import Basis, Flag, PerRow, Rows, Scalar, Values, Vector
 
 # As in NumPy's `matrix_rank`, round-off is an epsilon for each dimension, but at least this many.
@@ -213,3 +213,13 @@ def by_svd(tall: Array) -> tuple[Array, Array, Array]:
 def by_double_gram(tall: Array) -> tuple[Array, Array, Array]:
     long, values, short = by_gram(tall.astype(jnp.promote_types(tall.dtype, jnp.float64)))
     return long.astype(tall.dtype), values.astype(tall.real.dtype), short.astype(tall.dtype)
+
+
+def held_out_power(outputs: Array, gain: Array, slack: Array) -> Array:
+    """(L,) |wₗᴴxₗ|²/L, where wₗ is the beamformer of the other rows at the same α: (28), squared.
+
+    By the matrix inversion lemma (22), wₗᴴxₗ = C_sx/(C_s·(1 − C_x/L) + |C_sx|²/L). The arguments
+    are those three sums, as `Forms` has them.
+    """
+    power = abs2(outputs)
+    return power / (gain * slack + power) ** 2

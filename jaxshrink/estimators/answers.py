@@ -6,10 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxshrink.core.beamforming import mvdr_weights
+from jaxshrink.core.beamforming import covariance_for_weights, mvdr_weights
 from jaxshrink.core.linalg import epsilon, hermitian, peak
-from jaxshrink.core.mvdr import covariance_for_weights
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.types import Estimate, direct_estimate, finite_status
 
 _MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxshrink.core.beamforming import covariance_for_weights
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import scaled
-from jaxshrink.core.mvdr import covariance_for_weights
 from jaxshrink.core.types import Estimate, direct_estimate
 
 Tree = TypeVar("Tree")

@@ -25,12 +25,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
+from jaxshrink.core.beamforming import covariance_for_weights
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import rescale, scaled
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import covariance_for_weights
-from jaxshrink.core.rows.folds import Block, equal_folds, folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
+from jaxshrink.core.rows import Block, Data, Snapshots, admit, admit_geometry, equal_folds, folds
 from jaxshrink.core.types import Curve, Estimate, finite_status
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
 from jaxshrink.estimators.diagnosis import diagnose

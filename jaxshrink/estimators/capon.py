@@ -6,7 +6,7 @@ from jax import Array
 from jaxshrink.core import smooth
 from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import abs2, mm
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.shapes import Matrix, Scalar
 from jaxshrink.core.spectrum import decompose, freedom
 from jaxshrink.tuning.minimum import minimise

@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
+from jaxshrink.core.rows import Data, Snapshots, admit
 from jaxshrink.tuning.search import loading_for_freedom
 
 FEWEST_SNAPSHOTS = 8  # Below this neither statistic is near its law, so neither test runs.

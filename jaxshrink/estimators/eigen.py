@@ -10,8 +10,7 @@ from jax import Array, lax
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale
 from jaxshrink.core.loaded import LoadedSpectrum
-from jaxshrink.core.rows.folds import Fold
-from jaxshrink.core.rows.kept import Kept, between_integers
+from jaxshrink.core.rows import Fold, Kept, between_integers
 from jaxshrink.core.smooth import eigenpairs
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate

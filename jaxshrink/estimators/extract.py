@@ -8,11 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import abs2, mm
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import distortionless
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, admit_geometry
+from jaxshrink.core.rows import Data, Snapshots, admit, admit_geometry
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.answers import with_weights
 from jaxshrink.estimators.eigen import Eigen

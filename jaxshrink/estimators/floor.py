@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core.derivatives import computed_as, root_of
+from jaxshrink.core.factorisation import distortionless
 from jaxshrink.core.linalg import abs2, adjoint, eigh, epsilon, hermitian, mm, peak, rescale, solve
-from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.types import Estimate
 from jaxshrink.tuning.minimum import find_root
 

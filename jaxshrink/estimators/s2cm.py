@@ -13,8 +13,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import hermitian
-from jaxshrink.core.rows.folds import Block, folds
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Block, Data, admit, folds
 from jaxshrink.core.types import Estimate
 from jaxshrink.tuning.costs import Cost, asymptotic, cross_validation
 from jaxshrink.tuning.search import (

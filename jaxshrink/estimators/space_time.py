@@ -19,11 +19,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.beamforming import covariance_for_weights
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, scaled
-from jaxshrink.core.mvdr import covariance_for_weights
-from jaxshrink.core.rows.folds import Fold, equal_folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
+from jaxshrink.core.rows import Data, Fold, Snapshots, admit_geometry, equal_folds
 from jaxshrink.core.space_time import bins, elements_of, look_phases
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost

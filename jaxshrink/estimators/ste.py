@@ -15,16 +15,14 @@ from jaxshrink.core import smooth
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import abs2, adjoint, hermitian, mm, peak, rescale, whitener
-from jaxshrink.core.rows.folds import Block, folds
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Block, Data, admit, folds
 from jaxshrink.core.shapes import Matrix, PerRow, Rows
 from jaxshrink.core.types import Estimate, Scatter
 from jaxshrink.tuning.costs import asymptotic, cross_validation
 from jaxshrink.tuning.existence import above_lowest_rho
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
-from jaxshrink.tuning.retuning import retune, solve
+from jaxshrink.tuning.retuning import Tuner, retune, solve
 from jaxshrink.tuning.search import best_loading, curve, grid_log_odds, log_odds_of, scalar_rho
-from jaxshrink.tuning.tuners import Tuner
 from jaxshrink.tuning.tyler import Tyler
 
 _OPTIONS = ("max_steps", "accelerate", "refine", "record")

@@ -22,14 +22,12 @@ from jax.nn import log_sigmoid, sigmoid
 
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
-from jaxshrink.core.rows.folds import Runs
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Runs, Snapshots
 from jaxshrink.estimators.diagnosis import mean_likeness, row_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.tuning.costs import cross_validation
 from jaxshrink.tuning.fixed_point import Limits
-from jaxshrink.tuning.retuning import Solution, retune
-from jaxshrink.tuning.tuners import Tuner
+from jaxshrink.tuning.retuning import Solution, Tuner, retune
 from jaxshrink.tuning.tyler import Tyler
 
 # Tuned on lines and STAP with textures on the clutter or on everything, and with impulses, for L

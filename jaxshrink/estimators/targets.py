@@ -38,12 +38,11 @@ from jaxshrink.core.linalg import (
     solve,
     whitener,
 )
-from jaxshrink.core.rows.folds import folds
-from jaxshrink.core.rows.snapshots import admit
+from jaxshrink.core.rows import admit, folds, in_fold
+from jaxshrink.core.spectrum import held_out_power
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.traced import checked
 from jaxshrink.tuning.fixed_point import Limits, Step, iterate
-from jaxshrink.tuning.held_out import held_out_power, in_fold
 from jaxshrink.tuning.search import Range
 
 FOLDS = 4

@@ -32,11 +32,10 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments
 from jaxshrink.core.devices import local_devices, memory_budget, widest_on_accelerators
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, peak, rescale, scaled
-from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import promoting
-from jaxshrink.core.rows.snapshots import Snapshots, check_shapes, promote
+from jaxshrink.core.rows import Snapshots, check_shapes, promote
 from jaxshrink.core.smooth import eigenpairs
 from jaxshrink.estimators.averaging import average
 from jaxshrink.estimators.signal import sighting

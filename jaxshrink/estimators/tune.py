@@ -14,16 +14,15 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.guest import guest
 from jaxshrink.core.arrays.pure import in_precision_of, plain_arguments, pure
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.rows.snapshots import admit, check_mask, check_shapes, promote
+from jaxshrink.core.rows import admit, check_mask, check_shapes, promote
 from jaxshrink.core.types import Estimate, Scatter
 from jaxshrink.estimators.s2cm import tuned
 from jaxshrink.estimators.traced import Traced, checked
 from jaxshrink.plumbing.arguments import name_of
 from jaxshrink.tuning.costs import Cost
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
-from jaxshrink.tuning.retuning import retune, solve
+from jaxshrink.tuning.retuning import Tuner, retune, solve
 from jaxshrink.tuning.search import grid_log_odds, log_odds_of, scalar_rho
-from jaxshrink.tuning.tuners import Tuner
 from jaxshrink.tuning.tyler import Tyler
 from jaxshrink.tuning.weights import Weight
 

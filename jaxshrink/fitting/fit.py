@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.rows.folds import Block
+from jaxshrink.core.rows import Block
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import Inputs, check_inputs

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxshrink.core.rows.folds import Block
+from jaxshrink.core.rows import Block
 from jaxshrink.estimators.blends import HALVES, QUARTERS, RUNS
 from jaxshrink.estimators.diagnosis import Diagnosis
 from jaxshrink.methods.method import Call, Method

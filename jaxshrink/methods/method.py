@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
 from jaxshrink.core.beamforming import noise_power
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.answers import from_covariance

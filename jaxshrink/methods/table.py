@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxshrink.core.rows.folds import Block
+from jaxshrink.core.rows import Block
 from jaxshrink.estimators.baselines.closed_form import fixed_loading, glc, ledoit_wolf, oas, rblw
 from jaxshrink.estimators.baselines.iterative import krylov, mldr
 from jaxshrink.estimators.baselines.loadings import gull_mackay, robust_capon

@@ -12,7 +12,7 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, finite_numbers, with_gaps, without_gaps
 from jaxshrink.core.geometry import steering_vector
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.rows.folds import Block
+from jaxshrink.core.rows import Block
 from jaxshrink.core.space_time import elements_of
 from jaxshrink.core.types import Estimate
 from jaxshrink.fitting.directions.capon_spectrum import capon_spectrum

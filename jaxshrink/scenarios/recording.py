@@ -15,7 +15,7 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers, with_gaps, without_gaps
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import gram, peak, rescale
-from jaxshrink.core.rows.snapshots import Snapshots, check_geometry, check_shapes
+from jaxshrink.core.rows import Snapshots, check_geometry, check_shapes
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.scenarios.draws import FromData, threefry

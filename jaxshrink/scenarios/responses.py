@@ -13,7 +13,7 @@ from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import finite_numbers
 from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.linalg import abs2, gram, mm, peak, rescale
-from jaxshrink.core.rows.snapshots import check_geometry
+from jaxshrink.core.rows import check_geometry
 from jaxshrink.core.trial import Trial
 from jaxshrink.scenarios.draws import FromData, complex_normal, subkeys
 from jaxshrink.scenarios.errors import uniform

@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxshrink.core.beamforming import noise_power, optimal_sinr, square_factor, trial_loss
 from jaxshrink.core.linalg import scaled, serial_on_cpu
 from jaxshrink.core.looks import each_look
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.space_time import Pulses
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, finite_status

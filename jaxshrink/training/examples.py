@@ -11,12 +11,11 @@ from jax import Array, lax
 
 from jaxshrink.core.arrays.guest import jit, jit_now
 from jaxshrink.core.beamforming import optimal_sinr, trial_loss, true_factor
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import gram, is_single, mm
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import distortionless
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.rows.snapshots import admit_geometry
+from jaxshrink.core.rows import admit_geometry
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.averaging import average
 from jaxshrink.estimators.eigen import Eigen

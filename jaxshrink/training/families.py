@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned.features import Modes, describe
 from jaxshrink.training import scenes

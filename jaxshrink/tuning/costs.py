@@ -15,12 +15,10 @@ from jax import Array
 
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, mm, scaled
-from jaxshrink.core.rows.folds import Runs
-from jaxshrink.core.rows.kept import Kept
+from jaxshrink.core.rows import Kept, Runs, in_fold
 from jaxshrink.core.shapes import Scalar, Vector
-from jaxshrink.core.spectrum import combined
+from jaxshrink.core.spectrum import combined, held_out_power
 from jaxshrink.tuning import held_out
-from jaxshrink.tuning.held_out import held_out_power, in_fold
 
 
 @jax.tree_util.register_dataclass

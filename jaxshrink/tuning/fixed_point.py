@@ -8,7 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core.linalg import epsilon, in_every_lane, mm, solve_positive
+from jaxshrink.core.linalg import epsilon, in_every_lane, is_single, mm, solve_positive
+from jaxshrink.core.rows import Kept
+from jaxshrink.core.shapes import PerRow, Scalar, Values
 from jaxshrink.core.types import Status
 
 MAX_STEPS = 200  # A round figure, far above the dozen steps that the accelerated iteration takes.
@@ -121,3 +123,26 @@ def _correction(state: _State, importance: Any) -> Array:
     correction = jnp.nan_to_num(mm(mix, state.image_changes), nan=0, posinf=0, neginf=0)
     largest = abs(correction * importance).max()
     return correction / jnp.maximum(1, largest / LONGEST_MOVE)
+
+
+def importance(kept: Kept) -> Array:
+    """Each row's weight in the mask, up to 1. Light rows must not steer the iteration."""
+    return jnp.minimum(kept.values, 1)
+
+
+def residual(move: PerRow, kept: Kept) -> Scalar:
+    """The largest share by which a `move` changes a weight, which bounds the D² of (37).
+
+    Each share is scaled by the row's `importance`, since light rows in the null space magnify
+    round-off. They still count a little, because the derivative in the mask needs them.
+    """
+    return (abs(jnp.expm1(move)) * jnp.maximum(importance(kept), epsilon(move) ** (1 / 3))).max()
+
+
+def tolerance(limits: Limits, values: Values, log_loading: Scalar, default: float) -> Scalar:
+    """The caller's, or else the `default`, but no less than the decomposition's round-off."""
+    condition = values[-1] / (values.min(where=values > 0, initial=jnp.inf) + jnp.exp(log_loading))
+    round_off = 4 * epsilon(values) * (jnp.sqrt(condition) if is_single(values) else condition)
+    return jnp.asarray(
+        jnp.maximum(default, round_off) if limits.tol is None else limits.tol, values.dtype
+    )

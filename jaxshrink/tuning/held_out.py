@@ -1,7 +1,7 @@
-"""The output power that rows leave in the beamformer of the other rows.
+"""The output power that runs of rows, or weighted rows, leave in the beamformer of the others.
 
-`held_out_power` is the paper's, for one row at a time. The rest go past it: to runs of neighbours,
-which `core/rows/folds.py` cuts, and to soft weights m. Then J_CV = Σ mₗ|wₗᴴyₗ|²/Σ mₗ. A fold keeps
+The paper leaves out one row at a time. This goes past it: to runs of neighbours, which
+`core/rows.py` cuts, and to soft weights m. Then J_CV = Σ mₗ|wₗᴴyₗ|²/Σ mₗ. A fold keeps
 ρ and averages the weight that it has left, so each fold has a loading of its own.
 """
 
@@ -25,27 +25,11 @@ from jaxshrink.core.linalg import (
     scaled,
     solve_positive,
 )
-from jaxshrink.core.rows.folds import Runs, membership, starts_and_ends
+from jaxshrink.core.rows import Runs, in_fold, membership, starts_and_ends
 from jaxshrink.core.shapes import PerRow, Scalar
-from jaxshrink.core.spectrum import LEVERAGE_ROUND_OFF
+from jaxshrink.core.spectrum import LEVERAGE_ROUND_OFF, held_out_power
 
 _SINGLE_MARGIN = 10  # Epsilons, set by hand above the round-off of a hat matrix's eigenvalues.
-
-
-def in_fold(loading: Array, left_out: Any, count: Any) -> Array:
-    """The α = ρ(L − 1)/(L(1 − ρ)) of (18), for any number `left_out`. NaN if that is all."""
-    total = jnp.asarray(count, loading.dtype)
-    return loading * jnp.where(left_out < count, 1 - left_out / total, jnp.nan)
-
-
-def held_out_power(outputs: Array, gain: Array, slack: Array) -> Array:
-    """(L,) |wₗᴴxₗ|²/L, where wₗ is the beamformer of the other rows at the same α: (28), squared.
-
-    By the matrix inversion lemma (22), wₗᴴxₗ = C_sx/(C_s·(1 − C_x/L) + |C_sx|²/L). The arguments
-    are those three sums, as `Forms` has them.
-    """
-    power = abs2(outputs)
-    return power / (gain * slack + power) ** 2
 
 
 def row_powers(beam: Beam, alpha: Scalar) -> PerRow:

@@ -22,15 +22,23 @@ from jax.nn import log_sigmoid, logsumexp, sigmoid
 from jaxshrink.core import smooth
 from jaxshrink.core.derivatives import computed_as, root_of, tolerance_for
 from jaxshrink.core.factorisation import Factorisation, weighted
-from jaxshrink.core.linalg import abs2, adjoint, epsilon, is_single, mm, rescale
-from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.shapes import Matrix, PerRow, Scalar, Values
+from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
+from jaxshrink.core.rows import Snapshots
+from jaxshrink.core.shapes import Matrix, PerRow, Scalar
 from jaxshrink.core.spectrum import Spectrum, decompose, freedom
 from jaxshrink.tuning.existence import exists, stes_freedom
-from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
-from jaxshrink.tuning.leverages import Leverages, head_start
+from jaxshrink.tuning.fixed_point import (
+    LONGEST_MOVE,
+    FixedPoint,
+    Limits,
+    Step,
+    importance,
+    iterate,
+    residual,
+    tolerance,
+)
 from jaxshrink.tuning.minimum import find_root
+from jaxshrink.tuning.tyler import Leverages, head_start
 
 _REACH = 40.0  # How far a root in a logarithm is sought, either way.
 
@@ -186,26 +194,3 @@ def _move(x: PerRow, args: tuple[Weight, Spectrum, Scalar, Scalar]) -> PerRow:
 def _root(function: Any, start: Scalar) -> Scalar:
     low, high = jnp.minimum(start, 0) - _REACH, jnp.maximum(start, 0) + _REACH
     return find_root(function, low, high, start)
-
-
-def importance(kept: Kept) -> Array:
-    """Each row's weight in the mask, up to 1. Light rows must not steer the iteration."""
-    return jnp.minimum(kept.values, 1)
-
-
-def residual(move: PerRow, kept: Kept) -> Scalar:
-    """The largest share by which a `move` changes a weight, which bounds the D² of (37).
-
-    Each share is scaled by the row's `importance`, since light rows in the null space magnify
-    round-off. They still count a little, because the derivative in the mask needs them.
-    """
-    return (abs(jnp.expm1(move)) * jnp.maximum(importance(kept), epsilon(move) ** (1 / 3))).max()
-
-
-def tolerance(limits: Limits, values: Values, log_loading: Scalar, default: float) -> Scalar:
-    """The caller's, or else the `default`, but no less than the decomposition's round-off."""
-    condition = values[-1] / (values.min(where=values > 0, initial=jnp.inf) + jnp.exp(log_loading))
-    round_off = 4 * epsilon(values) * (jnp.sqrt(condition) if is_single(values) else condition)
-    return jnp.asarray(
-        jnp.maximum(default, round_off) if limits.tol is None else limits.tol, values.dtype
-    )

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import jaxshrink as js
 from jaxshrink.core import manifold as fits
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.rows.snapshots import admit
+from jaxshrink.core.rows import admit
 from jaxshrink.estimators.learned.candidates import propose
 
 N, ROWS = 10, 30

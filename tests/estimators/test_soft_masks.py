@@ -11,9 +11,7 @@ from numpy.testing import assert_allclose
 from reference import ROWS, hidden
 
 import jaxshrink as js
-from jaxshrink.core.rows.folds import equal_parts, folds, membership, starts_and_ends
-from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Kept, Snapshots, equal_parts, folds, membership, starts_and_ends
 
 base = js.baselines
 Y, S, TARGET = ref.problem(ROWS)

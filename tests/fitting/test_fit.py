@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxshrink as js
 from jaxshrink.core.precision import double_precision
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call
 from jaxshrink.methods.table import BLENDS, METHODS

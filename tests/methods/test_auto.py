@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 
 import jaxshrink as js
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.rows.folds import equal_folds
-from jaxshrink.core.rows.snapshots import admit
+from jaxshrink.core.rows import admit, equal_folds
 from jaxshrink.estimators.diagnosis import diagnose
 from jaxshrink.estimators.eigen import Eigen
 

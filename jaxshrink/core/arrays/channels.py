@@ -15,7 +15,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxshrink.core.arrays.plain import norms
 from jaxshrink.core.linalg import abs2, peak, rescale, scaled
-from jaxshrink.core.rows.kept import Kept
+from jaxshrink.core.rows import Kept
 from jaxshrink.plumbing.notices import warn
 
 # Amplitudes, as shares of the median channel's:

@@ -21,13 +21,7 @@ from jaxshrink.core.arrays.guest import Function, OfArrays, guest, jit, of_array
 from jaxshrink.core.arrays.labels import AXES, by_label
 from jaxshrink.core.arrays.plain import as_numbers, is_wide, with_gaps, without_gaps
 from jaxshrink.core.precision import can_widen, promoting, working_in
-from jaxshrink.core.rows.snapshots import (
-    Snapshots,
-    check_geometry,
-    check_mask,
-    check_shapes,
-    promote,
-)
+from jaxshrink.core.rows import Snapshots, check_geometry, check_mask, check_shapes, promote
 from jaxshrink.core.space_time import check_order
 from jaxshrink.core.types import Status
 from jaxshrink.plumbing.tracing import Trace, call_now

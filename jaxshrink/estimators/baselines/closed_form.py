@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, gram, peak, rescale
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
+from jaxshrink.core.rows import Data, Snapshots, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.tuning.search import log_odds_of
 

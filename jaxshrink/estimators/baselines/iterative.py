@@ -10,11 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxshrink.core import linalg
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled
-from jaxshrink.core.mvdr import distortionless
-from jaxshrink.core.rows.folds import equal_parts, folds
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Data, admit, equal_parts, folds
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.answers import from_weights, with_weights
 from jaxshrink.estimators.eigen import Coordinates, Eigen

@@ -15,7 +15,7 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.derivatives import root_of, slope
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.loaded import LoadedSpectrum
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Data, admit
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.tuning.minimum import find_root, minimise, nearest_dip

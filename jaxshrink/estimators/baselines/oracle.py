@@ -7,7 +7,7 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import true_factor, true_steering
 from jaxshrink.core.factorisation import Factorisation
 from jaxshrink.core.linalg import peak, rescale
-from jaxshrink.core.rows.snapshots import Snapshots, admit, promote
+from jaxshrink.core.rows import Snapshots, admit, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.baselines.tylers import best_on_path

@@ -9,12 +9,12 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
+from jaxshrink.core.beamforming import aligned
 from jaxshrink.core.derivatives import root_of
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, peak, rescale, scaled
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import aligned, distortionless
-from jaxshrink.core.rows.snapshots import Data, admit_geometry
+from jaxshrink.core.rows import Data, admit_geometry
 from jaxshrink.core.smooth import eigenpairs
 from jaxshrink.core.spectrum import decompose
 from jaxshrink.core.types import Estimate, direct_estimate

@@ -8,10 +8,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.beamforming import mvdr_weights
+from jaxshrink.core.beamforming import covariance_for_weights, mvdr_weights
 from jaxshrink.core.linalg import epsilon, mm, scaled
-from jaxshrink.core.mvdr import covariance_for_weights
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
+from jaxshrink.core.rows import Data, Snapshots, admit
 from jaxshrink.core.space_time import bins, elements_of
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.baselines.spectral import smi

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import epsilon, mm
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Data, admit
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.answers import with_weights
 from jaxshrink.estimators.eigen import NOISE_FLOOR_EXPONENT, Eigen, dominant_modes

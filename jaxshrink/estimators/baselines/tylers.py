@@ -19,19 +19,16 @@ from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.factorisation import Factorisation, weighted
 from jaxshrink.core.linalg import abs2, adjoint, gram, is_single, mm, rescale, whitener
 from jaxshrink.core.loaded import ae_cost
-from jaxshrink.core.rows.folds import folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit
+from jaxshrink.core.rows import Data, Snapshots, admit, folds
 from jaxshrink.core.spectrum import freedom
 from jaxshrink.core.types import Estimate, finite_status
 from jaxshrink.estimators.ste import plugged_in
 from jaxshrink.tuning.existence import MARGIN, lowest_log_odds
-from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits, Step, iterate
-from jaxshrink.tuning.leverages import Leverages
+from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits, Step, importance, iterate, residual
 from jaxshrink.tuning.minimum import select
 from jaxshrink.tuning.retuning import TOLERANCES, solve
 from jaxshrink.tuning.search import Range, grid_log_odds
-from jaxshrink.tuning.tyler import Tyler, balanced
-from jaxshrink.tuning.weights import importance, residual
+from jaxshrink.tuning.tyler import Leverages, Tyler, balanced
 
 _Args = tuple[Snapshots, Array, Array]  # Snapshots of length √N, ρ, and 1 for each live channel.
 

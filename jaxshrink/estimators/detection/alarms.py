@@ -25,7 +25,7 @@ from jaxshrink.core.beamforming import true_steering
 from jaxshrink.core.derivatives import root_of
 from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, scaled
 from jaxshrink.core.precision import promoting
-from jaxshrink.core.rows.snapshots import check_shapes, promote
+from jaxshrink.core.rows import check_shapes, promote
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import pick
 from jaxshrink.tuning.minimum import find_root

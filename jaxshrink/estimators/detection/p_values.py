@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, peak, rescale
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit, promote
+from jaxshrink.core.rows import Data, Snapshots, admit, promote
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.estimators.detection.evidence import LoadingGrid, Posterior, count_of
 from jaxshrink.estimators.detection.law import log_tail, mixture

@@ -24,13 +24,12 @@ from jax.nn import logsumexp
 from jaxshrink.core import smooth
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, epsilon, gram, mm, peak, rescale
-from jaxshrink.core.rows.snapshots import Snapshots
-from jaxshrink.core.spectrum import Forms, Spectrum, decompose
+from jaxshrink.core.rows import Snapshots
+from jaxshrink.core.spectrum import Forms, Spectrum, decompose, held_out_power
 from jaxshrink.estimators.averaging import average
 from jaxshrink.estimators.detection import evidence
 from jaxshrink.estimators.detection.evidence import LoadingGrid, Posterior, count_of, mean_over_rows
 from jaxshrink.estimators.detection.law import mixture
-from jaxshrink.tuning.held_out import held_out_power
 from jaxshrink.tuning.search import Range
 
 # These were tuned at Pfa = 10⁻³ on 11 scenes, with N = 4 to 16 and L = N/2 to 4N: Gaussian,

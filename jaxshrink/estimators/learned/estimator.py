@@ -9,11 +9,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.manifold import unit_atoms
-from jaxshrink.core.mvdr import distortionless
-from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
+from jaxshrink.core.rows import Data, Kept, Snapshots, admit_geometry
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators.answers import from_covariance, from_weights
 from jaxshrink.estimators.eigen import Eigen

@@ -33,8 +33,7 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import mm
 from jaxshrink.core.manifold import Observed, Target, unit_atoms
-from jaxshrink.core.rows.folds import Fold, equal_folds, folds
-from jaxshrink.core.rows.snapshots import Data, Snapshots, admit_geometry
+from jaxshrink.core.rows import Data, Fold, Snapshots, admit_geometry, equal_folds, folds
 from jaxshrink.core.types import Estimate
 from jaxshrink.estimators import averaging
 from jaxshrink.estimators.averaging import SHARPNESS, Candidate, average, average_two, log_cost

@@ -40,13 +40,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxshrink.core import manifold
+from jaxshrink.core.beamforming import aligned, covariance_for_weights
 from jaxshrink.core.derivatives import either
-from jaxshrink.core.factorisation import Beam
+from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale, scaled, solve_positive
 from jaxshrink.core.loaded import ae_cost
 from jaxshrink.core.manifold import ManifoldFit, Observed, Target, unit_atoms
-from jaxshrink.core.mvdr import aligned, covariance_for_weights, distortionless
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import Candidate, average_two
 from jaxshrink.estimators.eigen import Eigen

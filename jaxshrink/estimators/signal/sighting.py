@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.rows.snapshots import Data, admit
+from jaxshrink.core.rows import Data, admit
 from jaxshrink.estimators.eigen import Eigen
 
 KEPT_MISS = 0.2  # 1 dB down the beam. Nulling a source so near leaves little gain for any other.

@@ -8,7 +8,7 @@ import numpy as np
 from jaxshrink.core import precision
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.arrays.plain import as_numbers, check_finite, with_gaps, without_gaps
-from jaxshrink.core.rows.snapshots import check_geometry
+from jaxshrink.core.rows import check_geometry
 from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.plumbing.notices import warn

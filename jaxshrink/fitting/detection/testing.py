@@ -16,7 +16,7 @@ from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.devices import local_devices
 from jaxshrink.core.precision import working_in
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.estimators.detection.p_values import TrainingSet
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.windows import Asked, Tests, plan

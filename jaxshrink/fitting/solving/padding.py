@@ -12,8 +12,7 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.core.devices import local_devices, memory_budget
-from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Kept, Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Curve, Estimate
 from jaxshrink.estimators.blends import Blend

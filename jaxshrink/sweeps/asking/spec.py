@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxshrink.core.looks import count_looks, first_look
 from jaxshrink.core.precision import double_precision
-from jaxshrink.core.rows.snapshots import check_shapes
+from jaxshrink.core.rows import check_shapes
 from jaxshrink.core.trial import Trial
 from jaxshrink.plumbing.arguments import (
     distinct,

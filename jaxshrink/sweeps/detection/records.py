@@ -27,7 +27,7 @@ from jax import Array
 
 from jaxshrink.core.beamforming import optimal_sinr, true_factor, true_steering
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.detection.alarms import cell_covariance, whiten, whitened

@@ -13,7 +13,7 @@ from jaxshrink.batching import layout as layouts
 from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout, padded_size
 from jaxshrink.core.geometry import check_persymmetric
-from jaxshrink.core.rows.snapshots import check_geometry
+from jaxshrink.core.rows import check_geometry
 from jaxshrink.core.trial import Trial
 from jaxshrink.methods.method import Call
 from jaxshrink.methods.options import check_gain_floor

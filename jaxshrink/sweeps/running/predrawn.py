@@ -19,8 +19,7 @@ from jaxshrink.batching.dispatch import Batch
 from jaxshrink.batching.layout import Layout
 from jaxshrink.batching.runner import Job, Runner
 from jaxshrink.core.beamforming import optimal_sinr, square_factor, true_steering
-from jaxshrink.core.rows.kept import Kept
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Kept, Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Estimate
 from jaxshrink.methods.method import Call

@@ -24,7 +24,7 @@ from jaxshrink.sweeps.metrics import comparable
 from jaxshrink.sweeps.running import hosts
 from jaxshrink.sweeps.running.worker import Terminated, Worker
 from jaxshrink.sweeps.trials import Outcome
-from jaxshrink.tuning.tuners import FREE_STEPS
+from jaxshrink.tuning.retuning import FREE_STEPS
 
 _TRIALS, _EXCEPTIONS = 32, 2  # The first trials that are redone, and those of each rare kind.
 # Another device rounds the float32 draws differently, which moves a loss by about 10⁻⁶ in double

@@ -11,7 +11,7 @@ from test_accelerators import check_lowering
 
 import jaxshrink as js
 from jaxshrink.core.precision import double_precision
-from jaxshrink.core.rows.snapshots import Snapshots
+from jaxshrink.core.rows import Snapshots
 from jaxshrink.estimators.detection import law
 from jaxshrink.estimators.detection.p_values import TrainingSet
 from jaxshrink.tuning.minimum import find_root
