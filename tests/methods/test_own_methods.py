@@ -96,10 +96,11 @@ def test_all_is_every_method_that_the_scene_allows():
     on_a_line, without = (
         {e.name for e in make_spec(s, 9, "all", 1).entries} for s in ("ula", flat)
     )
-    assert set(METHODS) - on_a_line == {"s2cm-oracle", "ste-oracle", "efa", "jdl", "cmt", "stap-cv"}
+    never = {"s2cm-oracle", "ste-oracle", "multi-target-cv"}
+    assert set(METHODS) - on_a_line == never | {"efa", "jdl", "cmt", "stap-cv"}
     assert on_a_line - without == {"gu-leshem", "manifold-cv"}
     entries = {entry.name: entry for entry in make_spec("stap", 9, "all", 1).entries}
-    assert set(METHODS) - set(entries) == {"s2cm-oracle", "ste-oracle"}
+    assert set(METHODS) - set(entries) == never
     assert auto.candidates(entries["auto"].call, False)["plain"].method == "stap-cv"
 
 

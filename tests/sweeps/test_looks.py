@@ -177,7 +177,7 @@ def test_a_long_factor_scores_many_looks_rightly(monkeypatch):
         return js.Trial(jnp.ones((snapshots, 4)), looks, covariance, factor=factor)
 
     monkeypatch.delenv("XLA_FLAGS")
-    loss = js.sweep(scene, 2, lambda y, s: s, trials=1, memory_mb=1, progress=False).data.loss
+    loss = js.sweep(scene, 2, lambda y, s: s, trials=1, memory_mb=4, progress=False).data.loss
     assert_allclose(loss.squeeze(), [ref.loss(s, covariance, s) for s in looks], 1e-9)
 
 

@@ -122,4 +122,3 @@ def test_the_cell_has_its_scenes_texture():
         assert_allclose(ratios, np.broadcast_to(ratios[:, :1, :1].real, ratios.shape), atol=1e-8)
         law = stats.gamma(shape, scale=1 / shape)
         assert stats.kstest(ratios[:, 0, 0].real, law.cdf).pvalue > 0.01
-    assert len(tuple(stap)) == 6

@@ -41,7 +41,7 @@ def test_a_record_lowers(method):
     def record(snapshots, steering, truth, key):
         trial = js.Trial(snapshots, steering, truth, cell_covariance=truth)
         estimate = method.run(trial)
-        return records.record_metric(len(steering), True).measure(estimate, trial, key)
+        return records.record_metric(len(steering), True).measure(key, trial, estimate)
 
     batch = [np.stack([array] * 2).astype("F") for array in ref.problem(ref.TALL)]
     with double_precision(False):
