@@ -14,19 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.nn import sigmoid
 
-from jaxshrink.core import smooth
+from jaxshrink.core import linalg, smooth
 from jaxshrink.core.derivatives import computed_as
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    epsilon,
-    hermitian,
-    mm,
-    peak,
-    rescale,
-    scaled,
-    whitener,
-)
+from jaxshrink.core.linalg import abs2, adjoint, hermitian, mm, peak, rescale, scaled
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.shapes import Matrix, PerRow, Scalar, Vector
 from jaxshrink.core.spectrum import Forms, Spectrum, decompose
@@ -63,9 +53,8 @@ class Factorisation(NamedTuple):
         own = cls.whitened(data, root)
         if target is None:
             return own
-        return own._replace(
-            target=target, level=level, unit=2 * (jnp.log(own.level) - jnp.log(level))
-        )
+        unit = 2 * (jnp.log(own.level) - jnp.log(level))
+        return own._replace(target=target, level=level, unit=unit)
 
     @classmethod
     def whitened(cls, data: Snapshots, root: Matrix | None) -> "Factorisation":
@@ -89,12 +78,6 @@ class Factorisation(NamedTuple):
         spectrum = decompose(data.kept.scale(rescale(rows, length * jnp.sqrt(count))), data.kept)
         data = data._replace(rows=rescale(plain, length / level))
         return cls(data, target, level, root, spectrum, jnp.zeros_like(level))
-
-    @classmethod
-    def of_spectrum(cls, spectrum: Spectrum) -> "Factorisation":
-        """For rows that are in the units of the inside already, and need no way back."""
-        one, data = jnp.ones((), spectrum.values.dtype), Snapshots(None, spectrum.kept)
-        return cls(data, None, one, None, spectrum, 0 * one)
 
     @property
     def amplitude(self) -> Scalar:
@@ -124,9 +107,8 @@ class Factorisation(NamedTuple):
 
     def covariance(self, log_odds: Scalar) -> Matrix:
         """(13): (1 − ρ)S + ρT. Each factor has its own sigmoid, as 1 − ρ can be below round-off."""
-        return (
-            sigmoid(-log_odds) * self.data.covariance() + sigmoid(log_odds) * self.target_matrix()
-        )
+        sample, target = self.data.covariance(), self.target_matrix()
+        return sigmoid(-log_odds) * sample + sigmoid(log_odds) * target
 
     def steered(self, steering: Vector) -> "Beam":
         look = rescale(steering, peak(steering))
@@ -146,7 +128,9 @@ class Beam(NamedTuple):
 
     @classmethod
     def of_spectrum(cls, spectrum: Spectrum, look: Vector) -> "Beam":
-        return cls(Factorisation.of_spectrum(spectrum), look, look)
+        """For rows and a look that are in the inside's units already, and need no way back."""
+        one, data = jnp.ones((), spectrum.values.dtype), Snapshots(None, spectrum.kept)
+        return cls(Factorisation(data, None, one, None, spectrum, 0 * one), look, look)
 
     @property
     def data(self) -> Snapshots:
@@ -192,7 +176,7 @@ class Beam(NamedTuple):
         alpha, values = jnp.exp(log_odds - self.factorisation.unit), self.spectrum.values
         if (channels := self.data.channels) is not None:  # Unloaded, their round-off would win.
             least = values.min(where=values > 0, initial=jnp.inf)
-            least *= epsilon(values) ** _LEAST_LOADING_EXPONENT
+            least *= linalg.epsilon(values) ** _LEAST_LOADING_EXPONENT
             alpha = jnp.where(channels.all(), alpha, jnp.maximum(alpha, least))
         weights = self.unwhitened(self.weights(alpha))
         covariance = self.factorisation.covariance(log_odds)
@@ -207,7 +191,7 @@ def _whitening(target: Matrix | None, like: Array) -> tuple[Scalar, Matrix | Non
     """A `Factorisation`'s level and root."""
     if target is None:
         return jnp.ones((), like.real.dtype), None
-    return jnp.sqrt(peak(target)), whitener(hermitian(rescale(target, peak(target))))
+    return jnp.sqrt(peak(target)), linalg.whitener(hermitian(rescale(target, peak(target))))
 
 
 def _times(rows: Array, root: Matrix | None) -> Array:

@@ -31,10 +31,8 @@ def _product(left: Array, right: Array) -> Array:
 
 def _better_as_real(left: Array, right: Array) -> bool:
     """XLA's real CPU kernel is the faster, once the product is large enough to repay the copies."""
-    sized = (
-        left.ndim == right.ndim == 2 and _FEWEST_TERMS <= left.size * right.shape[1] <= _MOST_TERMS
-    )
-    return sized and jnp.iscomplexobj(left) and jnp.iscomplexobj(right)
+    terms = left.size * right.shape[1] if left.ndim == right.ndim == 2 else 0
+    return _FEWEST_TERMS <= terms <= _MOST_TERMS and all(map(jnp.iscomplexobj, (left, right)))
 
 
 @jax.jit

@@ -103,9 +103,7 @@ class Spectrum(NamedTuple):
     def split(self, look: Vector) -> tuple[Array, Vector]:
         """The coordinates Vᴴs, and the part of s that V does not reach."""
         along = mm(look, self.right.conj())
-        return along, look - mm(self.right, along) if self.wide else jnp.zeros_like(
-            look, along.dtype
-        )
+        return along, look - mm(self.right, along) if self.wide else jnp.zeros_like(along)
 
     def basis(self, alpha: Scalar) -> Basis:
         """The frozen B with BBᴴ = H."""
@@ -157,14 +155,14 @@ def combined(modes: Array, amounts: Array, factors: Values) -> Array:
 
 
 def decompose(
-    rows: Rows, kept: Kept | None = None, near: tuple[Spectrum, Flag] | None = None
+    rows: Rows, kept: Kept | None = None, near: tuple[Array, Flag] | None = None
 ) -> Spectrum:
     """The spectrum of `rows`, computed on the smaller side.
 
     The Gram matrix squares the condition number. Double precision can afford that, and its
     eigendecomposition is faster than an SVD. Single precision cannot, so it takes the SVD. GPUs
     run that one matrix at a time, so they form the Gram matrix in double precision instead.
-    `near` is an earlier spectrum, and whether the rows have changed by under 10⁻³ since then.
+    `near` is an earlier V, and whether the rows have changed by under 10⁻³ since then.
     """
     frozen, wide, side = lax.stop_gradient(rows), rows.shape[0] < rows.shape[1], min(rows.shape)
     tall, kept = adjoint(frozen) if wide else frozen, kept or Kept.first(len(rows))
@@ -175,7 +173,7 @@ def decompose(
         long, values, short = lax.platform_dependent(tall, default=by_svd, **on_gpus)
         round_off **= 2
     else:
-        long, values, short = by_gram(tall, None if wide or near is None else near)
+        long, values, short = by_gram(tall, None if wide else near)
     null = (jnp.arange(side) < side - most) | (values <= round_off * values[-1])
     long, values = scaled(long, 1 - null[:, None]).T, jnp.where(null, 0, values)
     if kept.soft:
@@ -195,11 +193,9 @@ def _column_lengths(values: Values) -> Values:
 # The three routes give Uᵀ, λ and V of a tall matrix. U is transposed as a grid's products read it.
 
 
-def by_gram(tall: Array, near: tuple[Spectrum, Flag] | None = None) -> tuple[Array, Array, Array]:
+def by_gram(tall: Array, near: tuple[Array, Flag] | None = None) -> tuple[Array, Array, Array]:
     matrix = gram(tall)
-    short, values = (
-        linalg.eigh_near(matrix, near[0].right, near[1]) if near else linalg.eigh(matrix)
-    )
+    short, values = linalg.eigh_near(matrix, *near) if near else linalg.eigh(matrix)
     lengths = jnp.sqrt(jnp.maximum(values, epsilon(values) ** 2 * values[-1]))
     return rescale(mm(short.T, tall.T), lengths[:, None]), values, short
 

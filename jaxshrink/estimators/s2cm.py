@@ -15,22 +15,16 @@ from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import hermitian
 from jaxshrink.core.rows import Block, Data, admit, folds
 from jaxshrink.core.types import Estimate
+from jaxshrink.tuning import search
 from jaxshrink.tuning.costs import Cost, asymptotic, cross_validation
-from jaxshrink.tuning.search import (
-    Range,
-    best_loading,
-    curve,
-    grid_log_odds,
-    log_odds_of,
-    scalar_rho,
-)
+from jaxshrink.tuning.search import Range, best_loading, curve
 
 
 def tuned(
     cost: Cost, beam: Beam, grid: ArrayLike | None = None, refine: bool = True, record: bool = False
 ) -> Estimate:
     """Algorithms 1 and 2, for any cost."""
-    unit, points = beam.factorisation.unit, grid_log_odds(grid, beam.look)
+    unit, points = beam.factorisation.unit, search.grid_log_odds(grid, beam.look)
     # 1. Search for the ρ that minimises the cost.
     least = best_loading(cost, beam, Range(grid=None if points is None else points - unit), refine)
     # 2. Take the S²CM (13) there.
@@ -38,7 +32,7 @@ def tuned(
 
 
 def _at_each(cost: Cost, beam: Beam, rho: ArrayLike) -> Array:
-    loadings = jnp.exp(log_odds_of(rho, beam.look) - beam.factorisation.unit)
+    loadings = jnp.exp(search.log_odds_of(rho, beam.look) - beam.factorisation.unit)
     costs = jax.vmap(partial(beam.value, cost.function))(loadings.ravel())
     return beam.in_data_units(costs).reshape(loadings.shape)
 
@@ -66,7 +60,7 @@ def s2cm(
     [[3.0, 0.0], [0.0, 1.0]]
     """
     data, _, matrix = admit(snapshots, mask, target=target)
-    rho, sample = scalar_rho(rho, data.rows), data.covariance()
+    rho, sample = search.scalar_rho(rho, data.rows), data.covariance()
     if matrix is None:
         matrix = jnp.trace(sample).real / data.sensors * jnp.eye(len(sample), dtype=rho.dtype)
     return (1 - rho) * sample + rho * hermitian(matrix)

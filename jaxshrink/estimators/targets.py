@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.nn import logsumexp, sigmoid, softmax
 from jax.typing import ArrayLike
 
 from jaxshrink.core import smooth
@@ -200,22 +201,19 @@ def _multi_target_cv(
     frozen = lax.stop_gradient(problem)
     starts = _starts(grid, len(targets))
     start = starts[_costs(starts, frozen).argmin()]
-    logs, _, steps, left, status = iterate(
-        partial(_newton, frozen), start, jnp.ones_like(grid[0]), Limits(accelerate=False)
-    )
+    newton, plain = partial(_newton, frozen), Limits(accelerate=False)
+    logs, _, steps, left, status = iterate(newton, start, jnp.ones_like(grid[0]), plain)
     logs = root_of(
         jax.grad(_cost), lambda x, args, b: solve(jax.hessian(_cost)(x, args), b), logs, problem
     )
 
-    root, shares = problem.root(jnp.exp(logs), problem.targets[-1]), jax.nn.softmax(logs)
+    root, shares = problem.root(jnp.exp(logs), problem.targets[-1]), softmax(logs)
     weights = beam.unwhitened(mm(basis, mm(root, mm(adjoint(root), problem.look))))
     mixed = scaled(matrices[-1], shares[:, None, None]).sum(0) * beam.factorisation.level**2
-    log_odds = jax.nn.logsumexp(logs)
+    log_odds = logsumexp(logs)
     covariance = beam.factorisation._replace(target=mixed).covariance(log_odds)
     status = finite_status(weights, status)
-    return Estimate(
-        weights, covariance, jax.nn.sigmoid(log_odds), steps, left, status, shares=shares
-    )
+    return Estimate(weights, covariance, sigmoid(log_odds), steps, left, status, shares=shares)
 
 
 def _normalised(target: Any, beam: Beam) -> Array:

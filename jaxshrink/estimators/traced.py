@@ -51,11 +51,8 @@ class Traced:
         """Those of the arrays among its arguments."""
         return [variable.aval.shape for variable in self.operations.jaxpr.invars]
 
-    def __call__(self, *arguments: Any) -> Array:
-        (result,) = jax.core.eval_jaxpr(
-            self.operations.jaxpr, self.arrays, *jax.tree.leaves(arguments)
-        )
-        return result
+    def __call__(self, *given: Any) -> Array:
+        return jax.core.eval_jaxpr(self.operations.jaxpr, self.arrays, *jax.tree.leaves(given))[0]
 
 
 def checked(function: Any, role: str, wanted: str, shape: tuple, *args: Any, **named: Any) -> Any:

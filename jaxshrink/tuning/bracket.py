@@ -97,11 +97,8 @@ def advance(
     arrived = (level | near) & jnp.isfinite(probe.slope)
     clear = (residual < _CLEAR * abs(probe.slope)) & (probe.doubt < _CLEAR)
     leaps = (clear | (residual <= tolerance)) & ~arrived
-    bracket, log_weights = select(
-        leaps,
-        (Bracket(aim, rows, again & enclosed), _predicted_weights(probes, place)),
-        (bracket, probe.log_weights),
-    )
+    moved = Bracket(aim, rows, again & enclosed), _predicted_weights(probes, place)
+    bracket, log_weights = select(leaps, moved, (bracket, probe.log_weights))
     return Advice(bracket, log_weights, arrived, leaps)
 
 

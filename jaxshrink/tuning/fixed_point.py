@@ -143,6 +143,5 @@ def tolerance(limits: Limits, values: Values, log_loading: Scalar, default: floa
     """The caller's, or else the `default`, but no less than the decomposition's round-off."""
     condition = values[-1] / (values.min(where=values > 0, initial=jnp.inf) + jnp.exp(log_loading))
     round_off = 4 * epsilon(values) * (jnp.sqrt(condition) if is_single(values) else condition)
-    return jnp.asarray(
-        jnp.maximum(default, round_off) if limits.tol is None else limits.tol, values.dtype
-    )
+    allowed = jnp.maximum(default, round_off) if limits.tol is None else limits.tol
+    return jnp.asarray(allowed, values.dtype)

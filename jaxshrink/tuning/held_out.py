@@ -12,19 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxshrink.core import smooth
+from jaxshrink.core import linalg, smooth
 from jaxshrink.core.factorisation import Beam
-from jaxshrink.core.linalg import (
-    abs2,
-    adjoint,
-    epsilon,
-    gram,
-    is_single,
-    mm,
-    rescale,
-    scaled,
-    solve_positive,
-)
+from jaxshrink.core.linalg import abs2, adjoint, gram, mm, rescale, scaled, solve_positive
 from jaxshrink.core.rows import Runs, in_fold, membership, starts_and_ends
 from jaxshrink.core.shapes import PerRow, Scalar
 from jaxshrink.core.spectrum import LEVERAGE_ROUND_OFF, held_out_power
@@ -63,9 +53,8 @@ class _Hat(NamedTuple):
         if spectrum.rows is None:
             inverse = 1 / (values + alpha)
             coordinates = scaled(spectrum.split(beam.look)[0], jnp.sqrt(inverse))
-            hat = cls(
-                forms.gain, jnp.where(dual, alpha, values) * inverse, coordinates, alpha * inverse
-            )
+            factors = jnp.where(dual, alpha, values) * inverse
+            hat = cls(forms.gain, factors, coordinates, alpha * inverse)
             return hat, spectrum.left, forms.outputs
         coordinates = mm(beam.look, smooth.whitener(spectrum, alpha).conj())
         hat = cls(forms.gain, jnp.ones_like(values), coordinates, None)
@@ -101,7 +90,7 @@ def _identity_minus(matrix: Array) -> Array:
     eigenvalue to come out too large, the fold would seem better than it is and could win the
     search. The margin makes it come out too small, so that the fold seems worse or gives NaN.
     """
-    margin = _SINGLE_MARGIN * epsilon(matrix) * is_single(matrix)
+    margin = _SINGLE_MARGIN * linalg.epsilon(matrix) * linalg.is_single(matrix)
     return (1 - margin) * jnp.eye(len(matrix), dtype=matrix.dtype) - matrix
 
 
@@ -184,11 +173,10 @@ def _soft_powers(beam: Beam, alphas: Array) -> Array:
     unloaded = jnp.where(values > 0, 1 / values, 0)
     inside = between(scaled(fixed, unloaded), fixed)
     slack = jnp.eye(groups.shape[1], dtype=groups.dtype)[None] - inside
-    slack = jnp.where(abs(slack) > LEVERAGE_ROUND_OFF * epsilon(values), slack, 0)
+    slack = jnp.where(abs(slack) > LEVERAGE_ROUND_OFF * linalg.epsilon(values), slack, 0)
     if beam.spectrum.rows is None:  # The same as below, as a sum that does not cancel.
-        slack += between(
-            scaled(fixed, jnp.where(values > 0, alphas * unloaded, -1) / (values + alphas)), fixed
-        )
+        factors = jnp.where(values > 0, alphas * unloaded, -1) / (values + alphas)
+        slack += between(scaled(fixed, factors), fixed)
     else:
         slack += inside - forms[:, :-1, :-1]
     if groups.shape[1] == 1:

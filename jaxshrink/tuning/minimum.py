@@ -88,20 +88,16 @@ def minimise(
             fit, point, kink, wall = _zoomed(costs_on, low, high, point, ranked[index], held)
         else:
             fit = _Polynomial.of(costs_on, low, high, _NODES[is_single(grid)])
-        root = jnp.where(
-            held | wall, point, find_root(slope := fit.slope(), fit.low, fit.high, point)
-        )
-        point, stationary = (
-            jnp.where(jnp.isnan(root), point, root),
-            wall | ((root > low) & (root < high)),
-        )
+        slope = fit.slope()
+        root = jnp.where(held | wall, point, find_root(slope, fit.low, fit.high, point))
+        point = jnp.where(jnp.isnan(root), point, root)
+        stationary = wall | ((root > low) & (root < high))
         rate = rate if pinned is None else jnp.where(wall, 0, slope(point))
     if pinned is not None:
         least = _around(ranked, best)
         size = abs(least).max(where=jnp.isfinite(least), initial=jnp.finfo(least.dtype).tiny)
-        rate = jnp.where(
-            jnp.isfinite(rate), rate / size, jnp.where(point > grid[best], jnp.inf, -jnp.inf)
-        )
+        uphill = jnp.where(point > grid[best], jnp.inf, -jnp.inf)
+        rate = jnp.where(jnp.isfinite(rate), rate / size, uphill)
     point = jnp.where(ranked.min() < jnp.inf, point, jnp.nan)
     return Minimum(point, grid, costs, index, stationary, rate, kink, wall)
 
@@ -127,11 +123,8 @@ def find_root(function: Function, low: Array, high: Array, start: Array) -> Arra
     def step(state: Array) -> Array:
         x, low, high, _, steps = state
         value, rate = jax.jvp(function, (x,), (jnp.ones_like(x),))
-        low, high, newton = (
-            jnp.where(value > 0, low, x),
-            jnp.where(value > 0, x, high),
-            x - value / rate,
-        )
+        low, high = jnp.where(value > 0, low, x), jnp.where(value > 0, x, high)
+        newton = x - value / rate
         trusted = (rate > 0) & (newton >= low) & (newton <= high)
         # A Newton step of length d leaves an error near d².
         x, error = select(trusted, (newton, (newton - x) ** 2), ((low + high) / 2, high - low))
@@ -180,9 +173,8 @@ class _Polynomial(NamedTuple):
     @property
     def terms(self) -> Array:
         """The sizes of the `series`, as shares of the cost."""
-        return rescale(
-            abs(self.series), abs(self.costs).max(initial=jnp.finfo(self.low.dtype).tiny)
-        )
+        size = abs(self.costs).max(initial=jnp.finfo(self.low.dtype).tiny)
+        return rescale(abs(self.series), size)
 
     @property
     def misfit(self) -> Array:
@@ -239,9 +231,8 @@ def _zoomed(
         return _Zoom(now, widest, point, jnp.where(better, ranked.min(), least))
 
     first = _Polynomial.of(costs_on, low, high, _NODES[0])
-    state = lax.while_loop(
-        unfinished, zoom, _Zoom(first, first, point, jnp.where(pinned, jnp.inf, least))
-    )
+    start = _Zoom(first, first, point, jnp.where(pinned, jnp.inf, least))
+    state = lax.while_loop(unfinished, zoom, start)
     noise = state.is_noise
     last = select(noise, state.widest, state.now)
     upper_half = last.terms[len(last.terms) // 2 :].sum()

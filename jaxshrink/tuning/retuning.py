@@ -19,18 +19,10 @@ from jaxshrink.core.linalg import abs2, is_single
 from jaxshrink.core.shapes import PerRow, Scalar, Vector
 from jaxshrink.core.spectrum import Spectrum, decompose
 from jaxshrink.core.types import Curve, Estimate, History, Scatter, finite_status
+from jaxshrink.tuning import fixed_point
 from jaxshrink.tuning.bracket import Bracket, Probe, advance
 from jaxshrink.tuning.existence import Span, above_lowest_rho, below_most_freedom
-from jaxshrink.tuning.fixed_point import (
-    MAX_STEPS,
-    FixedPoint,
-    Limits,
-    Step,
-    importance,
-    iterate,
-    residual,
-    tolerance,
-)
+from jaxshrink.tuning.fixed_point import MAX_STEPS, FixedPoint, Limits, Step, iterate
 from jaxshrink.tuning.minimum import Minimum, nearest_dip
 from jaxshrink.tuning.search import GRID_POINTS, Range, curve, optimality, search
 from jaxshrink.tuning.tyler import Tyler
@@ -92,17 +84,16 @@ def retune(tuner: "Tuner", limits: Limits, record: bool = False) -> Solution:
         # 2. Update the weights by (43), or by a quicker move to the same fixed point.
         move, quick = weight.update(spectrum, x, loading, choice.log_odds, k >= FREE_STEPS)
         # 3. `iterate` counts k, until this stricter form of the test (38) is met.
-        error = residual(move, base.data.kept)
-        allowed = tolerance(limits, spectrum.values, loading, TOLERANCES[is_single(x)])
-        now = frozen.steered(
-            Step(move, error, error <= allowed, bracket), quick, choice, allowed, k
-        )
+        error = fixed_point.residual(move, base.data.kept)
+        allowed = fixed_point.tolerance(limits, spectrum.values, loading, TOLERANCES[is_single(x)])
+        now = Step(move, error, error <= allowed, bracket)
+        now = frozen.steered(now, quick, choice, allowed, k)
         return now._replace(aux=(choice, now.aux, log and _noted(log, base, choice, k)))
 
     # Input: we start from Σ = T, with k = 0.
     start = weight.start(limits.accelerate)
     first = frozen.blank(start), Bracket.empty(start), _empty_log(base, limits) if record else None
-    ended = iterate(step, start, first, limits, importance(base.data.kept))
+    ended = iterate(step, start, first, limits, fixed_point.importance(base.data.kept))
 
     # Give ρ and the weights their derivatives. Beside a wall, only the ρ that the cost saw is safe.
     choice, _, log = ended.aux
@@ -187,9 +178,8 @@ class Tuner:
         points, zero = self.bounds(now).of(now.spectrum), 0 * last.shift
 
         def pick(costs: Array) -> Array:
-            return jnp.where(
-                k < FREE_STEPS, costs.argmin(), nearest_dip(points, last.least.point, costs)
-            )
+            nearest = nearest_dip(points, last.least.point, costs)
+            return jnp.where(k < FREE_STEPS, costs.argmin(), nearest)
 
         least = self._search(now, points, pick=pick)
         return Choice(x, now.spectrum.frozen(), least, least.point + now.unit, zero, zero, zero)
@@ -271,7 +261,7 @@ class QuickTuner(Tuner):
         def steer() -> Step:
             if not self.refine:  # No point of a grid need be the best for its own weights, so stay.
                 return step._replace(aux=bracket._replace(aim=places[0]), smooth=begun)
-            doubt = abs(quick * importance(choice.spectrum.kept)).max()
+            doubt = abs(quick * fixed_point.importance(choice.spectrum.kept)).max()
             probe = Probe(places[0], least.slope, doubt, choice.x + quick)
             advice = advance(bracket, probe, places[1:], step.residual, allowed)
             move = jnp.where(advice.leaps, advice.log_weights - choice.x, quick)
@@ -296,6 +286,6 @@ class QuickTuner(Tuner):
         """
         base, moved = self.weight.base, abs(x - last.x).max()
         close = (moved < _CLOSE) & (last.spectrum.rank >= base.data.sensors) & (k < FREE_STEPS)
-        near = None if base.data.kept.soft else (last.spectrum, close)
+        near = None if base.data.kept.soft else (last.spectrum.right, close)
         spectrum = decompose(weighted(base.spectrum.rows, x), base.data.kept, near)
         return spectrum.frozen(), jnp.where(close & (near is not None), moved**2, 0)

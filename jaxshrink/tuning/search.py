@@ -72,9 +72,8 @@ def best_loading(
     bounds = bounds or Range()
     least = search(cost, beam, bounds.of(beam.spectrum), refine, dense=bounds.grid is None)
     solve = None if cost.own else _over_curvature
-    return least._replace(
-        point=root_of(optimality, solve, least.point, (cost, beam, bounds, least))
-    )
+    point = root_of(optimality, solve, least.point, (cost, beam, bounds, least))
+    return least._replace(point=point)
 
 
 def search(cost: Cost, beam: Beam, grid: Grid, refine: bool, dense: bool, **how: Any) -> Minimum:
@@ -163,9 +162,8 @@ def loading_that_leaves(values: Values, wanted: Scalar) -> Scalar:
 def log_odds_of(rho: ArrayLike, like: Array) -> Array:
     """logit ρ in the precision of `like`. The ends 0 and 1 move just inside."""
     rho = jnp.asarray(rho, like.real.dtype)
-    return logit(
-        rho + jnp.where(rho == 0, epsilon(rho) ** 2, -epsilon(rho) * (rho == 1)).astype(rho.dtype)
-    )
+    nudge = jnp.where(rho == 0, epsilon(rho) ** 2, -epsilon(rho) * (rho == 1))
+    return logit(rho + nudge.astype(rho.dtype))
 
 
 def grid_log_odds(rho: ArrayLike | None, like: Array) -> Array | None:

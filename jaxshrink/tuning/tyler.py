@@ -24,16 +24,9 @@ from jaxshrink.core.linalg import abs2, adjoint, epsilon, gram, mm, scaled, whit
 from jaxshrink.core.rows import Kept, Snapshots
 from jaxshrink.core.shapes import Basis, Matrix, PerRow, Rows, Scalar
 from jaxshrink.core.spectrum import Spectrum, freedom
+from jaxshrink.tuning import fixed_point
 from jaxshrink.tuning.existence import Span, exists, stes_freedom
-from jaxshrink.tuning.fixed_point import (
-    LONGEST_MOVE,
-    FixedPoint,
-    Limits,
-    Step,
-    importance,
-    iterate,
-    residual,
-)
+from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
 from jaxshrink.tuning.minimum import find_root
 
 # The next three are set by hand. They change how soon the iteration ends, and not its solution.
@@ -71,10 +64,8 @@ class Leverages(NamedTuple):
 
         With soft weights it depends on the `total` that is aimed at, which by default is left open.
         """
-        moves, kept = (
-            jnp.log(jnp.maximum(1 - self.values, epsilon(self.values)) / self.values),
-            self.kept,
-        )
+        leverage, kept = self.values, self.kept
+        moves = jnp.log(jnp.maximum(1 - leverage, epsilon(leverage)) / leverage)
         if not kept.soft:
             return self.centred(moves)
         if total is not None:
@@ -195,7 +186,7 @@ class Tyler(NamedTuple):
             basis, root = hat(x)
             now = Leverages(abs2(basis).sum(1), kept)
             move = now.papers_update(total)
-            error = residual(move, kept)
+            error = fixed_point.residual(move, kept)
             # Near the bound on ρ the heaviest soft weight grows, and the round-off with it.
             round_off = 4 * epsilon(x) * jnp.exp(x.max()) if kept.soft else 0
             tolerance = jnp.maximum(tolerance_for(x), round_off)
@@ -208,7 +199,7 @@ class Tyler(NamedTuple):
             return Step(move, error, small, log_loading)
 
         start, solvable = self.start(accelerate=False), exists(self.base, log_odds)
-        return iterate(evaluate, start, log_loading, limits, importance(kept), solvable)
+        return iterate(evaluate, start, log_loading, limits, fixed_point.importance(kept), solvable)
 
     def tracked(self, x: PerRow, *solved: Any) -> PerRow:
         return root_of(_excess, _invert_jacobian, x, (self.base, *solved))
@@ -258,9 +249,8 @@ def _invert_jacobian(x: PerRow, args: _Args, change: PerRow) -> PerRow:
     def jacobian(vector: Array) -> Array:
         return jnp.where(now.live, now.values * vector - squared_hat(basis, vector), vector)
 
-    def solve(matvec: Callable[[Array], Array], vector: Array) -> Array:
-        return cg(matvec, vector, tol=tolerance, maxiter=MOST_LINEAR_STEPS, M=lambda v: v / sizes)[
-            0
-        ]
+    def solve(matvec: Callable[[Array], Array], b: Array) -> Array:
+        solved, _ = cg(matvec, b, tol=tolerance, maxiter=MOST_LINEAR_STEPS, M=lambda v: v / sizes)
+        return solved
 
     return lax.custom_linear_solve(jacobian, change, solve, symmetric=True)

@@ -26,17 +26,9 @@ from jaxshrink.core.linalg import abs2, adjoint, epsilon, mm, rescale
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.shapes import Matrix, PerRow, Scalar
 from jaxshrink.core.spectrum import Spectrum, decompose, freedom
+from jaxshrink.tuning import fixed_point
 from jaxshrink.tuning.existence import exists, stes_freedom
-from jaxshrink.tuning.fixed_point import (
-    LONGEST_MOVE,
-    FixedPoint,
-    Limits,
-    Step,
-    importance,
-    iterate,
-    residual,
-    tolerance,
-)
+from jaxshrink.tuning.fixed_point import LONGEST_MOVE, FixedPoint, Limits, Step, iterate
 from jaxshrink.tuning.minimum import find_root
 from jaxshrink.tuning.tyler import Leverages, head_start
 
@@ -123,22 +115,20 @@ class Weight(NamedTuple):
             spectrum = decompose(weighted(rows, x), kept).frozen()
             at = self.log_loading(spectrum, log_odds) if limits.accelerate else log_odds - unit
             move, quick = self.update(spectrum, x, at, log_odds)
-            left = residual(move, kept)
-            small = left <= tolerance(limits, spectrum.values, at, tolerance_for(left))
+            left = fixed_point.residual(move, kept)
+            small = left <= fixed_point.tolerance(limits, spectrum.values, at, tolerance_for(left))
             return Step(quick if limits.accelerate else move, left, small, at)
 
         start, solvable = self.start(limits.accelerate), exists(self.base, log_odds, self.pull)
-        return iterate(evaluate, start, log_odds, limits, importance(kept), solvable)
+        return iterate(evaluate, start, log_odds, limits, fixed_point.importance(kept), solvable)
 
     def tracked(self, x: PerRow, *solved: Any) -> PerRow:
         """The solution x with its derivative, given its spectrum, log loading and logit ρ."""
         return root_of(_move, None, x, (self, *solved))
 
     def _pull_at(self, distance: float) -> Scalar:
-        return (
-            self.function(jnp.full(len(self.base.data.rows), distance, self.base.level.dtype)).max()
-            * distance
-        )
+        distances = jnp.full(len(self.base.data.rows), distance, self.base.level.dtype)
+        return self.function(distances).max() * distance
 
     def _rows(self) -> Array:
         """The whitened snapshots yᴴ, over the base's amplitude."""

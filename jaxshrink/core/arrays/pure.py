@@ -157,11 +157,8 @@ def _contained(compute: OfArrays, arrays: list[Array]) -> Any:
     @promoting()
     def derivative(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
         (inputs,), (changes,) = primals, tangents
-        moving = [
-            place
-            for place, change in enumerate(changes)
-            if not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-        ]
+        real = [not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0 for x in changes]
+        moving = [place for place, moves in enumerate(real) if moves]
 
         def of_moving(moved: dict[int, Array]) -> Any:
             return run([moved.get(place, value) for place, value in enumerate(inputs)])
@@ -177,7 +174,5 @@ def _contained(compute: OfArrays, arrays: list[Array]) -> Any:
 
 def _has_failed(result: Any) -> Array:
     if hasattr(result, "status"):
-        return (result.status == int(Status.NOT_FINITE)) | (
-            result.status == int(Status.NO_SOLUTION)
-        )
+        return jnp.isin(result.status, np.array([Status.NOT_FINITE, Status.NO_SOLUTION], np.int32))
     return ~jnp.isfinite(result).any()

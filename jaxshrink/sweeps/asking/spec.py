@@ -17,16 +17,8 @@ from jaxshrink.core.looks import count_looks, first_look
 from jaxshrink.core.precision import double_precision
 from jaxshrink.core.rows import check_shapes
 from jaxshrink.core.trial import Trial
-from jaxshrink.plumbing.arguments import (
-    distinct,
-    is_list,
-    listed,
-    name_of,
-    pick,
-    suggestion,
-    typed,
-    whole,
-)
+from jaxshrink.plumbing import arguments
+from jaxshrink.plumbing.arguments import is_list, listed, name_of, pick, typed, whole
 from jaxshrink.plumbing.user_code import Finder
 from jaxshrink.scenarios.table import NOT_NEGATIVE, POSITIVE, SCENARIOS, is_ours
 from jaxshrink.sweeps.asking.entries import Entry, entries_of
@@ -122,7 +114,7 @@ def axes_of(function: Callable[..., Trial], parameters: Any, snapshots: Any) -> 
         raise ValueError(f"parameters must map names to values, not {parameters!r}")
     axes = {key: _axis(function, key, value) for key, value in sorted((parameters or {}).items())}
     lengths = [whole("snapshots", x, 2, MAX_SNAPSHOTS) for x in listed("snapshots", snapshots)]
-    axes["snapshots"] = distinct("snapshots", lengths)
+    axes["snapshots"] = arguments.distinct("snapshots", lengths)
     if (count := math.prod(map(len, axes.values()))) > MAX_POINTS:
         raise ValueError(f"{' × '.join(axes)} is {count} points; the limit is {MAX_POINTS}")
     return axes
@@ -194,7 +186,7 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
         raise ValueError(f"{key}: {name} names a result or a top-level key; move or rename it")
     if name not in known and len(known) == len(declared):
         general = "seed", "precision", "name", "memory_mb", "metrics", "common_draws"
-        fix = "move it above [scenario]" if name in general else suggestion(name, known)
+        fix = "move it above [scenario]" if name in general else arguments.suggestion(name, known)
         raise ValueError(f"{key}: {name_of(scenario)} has no such key; {fix}")
     hint, default = (known[name].annotation, known[name].default) if name in known else (None, None)
     ours, hints = scenario in SCENARIOS.values(), [*typing.get_args(hint), hint]
@@ -217,4 +209,4 @@ def _axis(scenario: Callable[..., Trial], name: str, given: Any) -> list[Any]:
             _positive(key, value)
         return value
 
-    return distinct(key, list(map(checked, values)))
+    return arguments.distinct(key, list(map(checked, values)))
