@@ -101,9 +101,8 @@ class Factorisation(NamedTuple):
         return _times(rows, self.root)
 
     def target_matrix(self) -> Matrix:
-        if self.target is None:
-            return self.level**2 * jnp.eye(len(self.spectrum.right), dtype=self.level.dtype)
-        return hermitian(self.target)
+        identity = jnp.eye(len(self.spectrum.right), dtype=self.level.dtype)
+        return self.level**2 * identity if self.target is None else hermitian(self.target)
 
     def covariance(self, log_odds: Scalar) -> Matrix:
         """(13): (1 − ρ)S + ρT. Each factor has its own sigmoid, as 1 − ρ can be below round-off."""

@@ -71,15 +71,14 @@ def blend_loadings(
     steering: Array,
     target: Array | None = None,
     *,
-    block: Block = RUNS,
     persymmetric: bool = False,
     record: bool = False,
 ) -> Estimate:
-    """The S²CM, averaged over two loadings. Any other `block` than `RUNS` gives S²CM-CV."""
+    """The S²CM, averaged over two loadings."""
     given, look, matrix = admit(snapshots, None, steering, target=target)
-    data, _ = folds(given, None if block == RUNS else block, persymmetric)
+    data, _ = folds(given, None, persymmetric)
     beam = Beam.of(data, look, matrix)
-    tuned, costs = _tuner(given, block, persymmetric, correlated=True)(beam, S2CM_EXPONENT)
+    tuned, costs = _tuner(given, RUNS, persymmetric, correlated=True)(beam, S2CM_EXPONENT)
     plain = _s2cm_estimate(beam, tuned, costs if record else None)
     covariance = covariance_for_weights(plain.covariance, plain.weights, look)
     return dataclasses.replace(plain, covariance=_at_level_of(plain.covariance, covariance, data))

@@ -36,13 +36,12 @@ from jaxshrink.core.linalg import (
     peak,
     rescale,
     scaled,
-    solve,
     whitener,
 )
 from jaxshrink.core.rows import admit, folds, in_fold
 from jaxshrink.core.spectrum import held_out_power
 from jaxshrink.core.types import Estimate, finite_status
-from jaxshrink.estimators.traced import checked
+from jaxshrink.plumbing.user_code import checked
 from jaxshrink.tuning.fixed_point import Limits, Step, iterate
 from jaxshrink.tuning.search import Range
 
@@ -86,8 +85,7 @@ def multi_target_cv(
     """
     arrays = {"snapshots": snapshots, "steering": steering, "mask": mask}
     given = plain_arguments(arrays, takes_mask=True)
-    is_one = not isinstance(targets, Sequence) and (callable(targets) or np.ndim(targets) < 3)
-    each: Any = [targets] if is_one else list(targets)
+    each: Any = targets if isinstance(targets, Sequence) or np.ndim(targets) == 3 else [targets]
 
     def run() -> Estimate:
         sets = _training_sets(given["snapshots"], given["mask"]) if any(map(callable, each)) else []
@@ -203,9 +201,7 @@ def _multi_target_cv(
     start = starts[_costs(starts, frozen).argmin()]
     newton, plain = partial(_newton, frozen), Limits(accelerate=False)
     logs, _, steps, left, status = iterate(newton, start, jnp.ones_like(grid[0]), plain)
-    logs = root_of(
-        jax.grad(_cost), lambda x, args, b: solve(jax.hessian(_cost)(x, args), b), logs, problem
-    )
+    logs = root_of(jax.grad(_cost), None, logs, problem)
 
     root, shares = problem.root(jnp.exp(logs), problem.targets[-1]), softmax(logs)
     weights = beam.unwhitened(mm(basis, mm(root, mm(adjoint(root), problem.look))))

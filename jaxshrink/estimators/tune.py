@@ -17,8 +17,9 @@ from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.rows import admit, check_mask, check_shapes, promote
 from jaxshrink.core.types import Estimate, Scatter
 from jaxshrink.estimators.s2cm import tuned
-from jaxshrink.estimators.traced import Traced, checked
 from jaxshrink.plumbing.arguments import name_of
+from jaxshrink.plumbing.tracing import Traced
+from jaxshrink.plumbing.user_code import checked
 from jaxshrink.tuning.costs import Cost
 from jaxshrink.tuning.fixed_point import MAX_STEPS, Limits
 from jaxshrink.tuning.retuning import Tuner, retune, solve
@@ -63,9 +64,8 @@ def m_estimator(
     """
     arrays = {"snapshots": snapshots, "target": target, "mask": mask}
     given, limits = plain_arguments(arrays, takes_mask=True), Limits(tol, max_steps, accelerate)
-    return in_precision_of(
-        given, lambda: _solved(rho, _traced_weight(weight, given), limits, **given)
-    )
+    run = partial(_solved, rho, limits=limits, **given)
+    return in_precision_of(given, lambda: run(u=_traced_weight(weight, given)))
 
 
 @pure

@@ -13,9 +13,8 @@ from numpy.typing import ArrayLike
 from jaxshrink.core.arrays.labels import by_label
 from jaxshrink.core.precision import working_in
 from jaxshrink.core.rows import Block
-from jaxshrink.fitting.checking.batch_axes import Axes
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
-from jaxshrink.fitting.checking.inputs import Inputs, check_inputs
+from jaxshrink.fitting.checking.inputs import Axes, Inputs, check_inputs
 from jaxshrink.fitting.checking.options import check_options
 from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.near_the_look import Batch, leaves_signal_out, with_signal

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxshrink.plumbing.arguments import is_hashable, name_of
 from jaxshrink.plumbing.compiling import at_top_level, jitted
@@ -167,12 +168,6 @@ def fingerprint(value: Any) -> Fingerprint:
     return _Reader().fingerprint(value)
 
 
-def fingerprint_of_operations(jaxpr: Any) -> Fingerprint:
-    """Of a jaxpr without the arrays that it closes over, which newer JAX keeps within it."""
-    reader = _Reader()
-    return reader._summed_up(reader._jaxpr(jaxpr))
-
-
 _of_jaxprs: weakref.WeakKeyDictionary[Any, Fingerprint] = weakref.WeakKeyDictionary()
 
 
@@ -256,3 +251,43 @@ def _numbers(array: Any) -> str:
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
+
+
+@dataclass(frozen=True)
+class _Operations:
+    """A `jaxpr` that is equal to any other with the same `key`."""
+
+    key: Any
+    jaxpr: Any = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """What a function computes now, and the `arrays` that it closes over.
+
+    So a program is kept by its operations, never by the function's identity. Its arrays are that
+    program's arguments, through which the derivatives of fixed points reach them.
+    """
+
+    operations: _Operations = field(metadata={"static": True})
+    arrays: list[Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
+        """For `arguments` like these, some of which may be mere shapes."""
+        trace = Trace.now(function, *arguments)
+        jaxpr, arrays = trace.closed.jaxpr, list(trace.closed.consts)
+        reader = _Reader()  # The key leaves out the arrays, which newer JAX keeps in the jaxpr.
+        key: Any = reader._summed_up(reader._jaxpr(jaxpr))
+        if key.may_be_stale and not at_top_level():
+            key = object()  # A fingerprint leaves out a user's rules for derivatives.
+        return cls(_Operations(key, jaxpr), arrays)
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Those of the arrays among its arguments."""
+        return [variable.aval.shape for variable in self.operations.jaxpr.invars]
+
+    def __call__(self, *given: Any) -> Array:
+        return jax.core.eval_jaxpr(self.operations.jaxpr, self.arrays, *jax.tree.leaves(given))[0]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import numbers
 import pkgutil
 import runpy
 import sys
@@ -12,7 +13,9 @@ from types import NoneType
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxshrink.plumbing import source
 from jaxshrink.plumbing.arguments import is_hashable, name_of, pick, suggestion
@@ -109,3 +112,14 @@ def tracing(function: Any, remedy: str = "") -> Iterator[None]:
             f"JAX cannot trace {name_of(function)}, which uses NumPy, SciPy or Python's control "
             f"flow on its arrays ({type(error).__name__}); write it with jax.numpy{remedy}"
         ) from error
+
+
+def checked(function: Any, role: str, wanted: str, shape: tuple, *args: Any, **named: Any) -> Any:
+    """A user's result, or an error that says what was `wanted`. Only a matrix may be complex."""
+    with tracing(function):
+        value = function(*args, **named)
+    numeric = isinstance(value, Array | np.ndarray | numbers.Number)
+    if not numeric or jnp.shape(value) != shape or (jnp.iscomplexobj(value) and len(shape) < 2):
+        what = jax.typeof(value).str_short() if numeric else type(value).__name__
+        raise ValueError(f"the {role} {name_of(function)} must return {wanted}, not {what}")
+    return value

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxshrink.estimators.learned.model import Model
-from jaxshrink.estimators.learned.network import trust_network
+from jaxshrink.estimators.learned.model import Model, trust_network
 from jaxshrink.plumbing import storage
 
 _CHECKPOINT, _VERSION = "checkpoint.npz", 3

@@ -71,8 +71,7 @@ def best_loading(
     """The log a within `bounds` that minimises `cost`, with its implicit derivative."""
     bounds = bounds or Range()
     least = search(cost, beam, bounds.of(beam.spectrum), refine, dense=bounds.grid is None)
-    solve = None if cost.own else _over_curvature
-    point = root_of(optimality, solve, least.point, (cost, beam, bounds, least))
+    point = root_of(optimality, None, least.point, (cost, beam, bounds, least))
     return least._replace(point=point)
 
 
@@ -115,28 +114,17 @@ def curve(cost: Cost, beam: Beam, least: Minimum) -> Curve:
     return lax.stop_gradient(Curve(jax.nn.sigmoid(least.grid + beam.factorisation.unit), costs))
 
 
-def _slope(cost: Cost, beam: Beam) -> Function:
-    return slope(lambda log_loading: cost(beam, jnp.exp(log_loading)))
-
-
 def optimality(log_loading: Scalar, args: tuple[Cost, Beam, Range, Minimum]) -> Scalar:
     """Zero at the chosen log a: the cost's slope, or the distance to its grid point."""
     cost, beam, bounds, least = args
     anchor = bounds.of(beam.spectrum._replace(values=eigenpairs(beam.spectrum)[0]))[least.nearest]
-    rate = _slope(cost, beam)(log_loading)
+    rate = slope(lambda x: cost(beam, jnp.exp(x)))(log_loading)
     if cost.own:  # At a kink the costs on its two sides are equal. At a wall, ρ stays as it is.
         sides = jnp.exp(log_loading + least.kink * jnp.array([-1, 1], rate.dtype))
         below, above = jax.vmap(partial(cost, beam))(sides)
         rate = jnp.where(least.kink > 0, above - below, rate)
         rate = jnp.where(least.wall, log_loading + beam.factorisation.unit, rate)
     return jnp.where(least.stationary, rate, log_loading - anchor)
-
-
-def _over_curvature(log_loading: Scalar, args: tuple, change: Scalar) -> Scalar:
-    """Divide by the slope of `optimality`, whose value the frozen beam gives quickly."""
-    cost, beam, _, least = args
-    curvature = beam.value(lambda beam, cost, x: slope(_slope(cost, beam))(x), cost, log_loading)
-    return change / jnp.where(least.stationary & (curvature != 0), curvature, 1)
 
 
 def loading_for_freedom(values: Values, wanted: Scalar, spare: Scalar) -> Scalar:

@@ -136,14 +136,11 @@ class Tyler(NamedTuple):
     """`base` is `Factorisation.of_directions`, so x = 0 is the paper's start, Σ = T."""
 
     base: Factorisation
+    pull: Any = 1
 
     @classmethod
     def of(cls, data: Snapshots, target: Matrix | None) -> "Tyler":
         return cls(Factorisation.of_directions(data, target))
-
-    @property
-    def pull(self) -> int:
-        return 1
 
     def most_freedom(self, spectrum: Spectrum) -> Scalar | None:
         return stes_freedom(spectrum) if spectrum.kept.soft else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxshrink.fitting.checking.batch_axes import Axes
+from jaxshrink.fitting.checking.inputs import Axes
 from jaxshrink.fitting.detection.lines import Cube, Lines
 from jaxshrink.fitting.detection.study import Study
 from jaxshrink.fitting.detection.targets import list_targets

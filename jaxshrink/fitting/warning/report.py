@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxshrink.core.types import Status
 from jaxshrink.estimators.signal.sighting import KEPT, NULLED
-from jaxshrink.fitting.checking.batch_axes import Axes
+from jaxshrink.fitting.checking.inputs import Axes
 from jaxshrink.fitting.near_the_look import Batch
 from jaxshrink.fitting.solving.solve import Solution
 from jaxshrink.fitting.warning import cancellation, symptoms
