@@ -3,9 +3,11 @@
 A radar's interference has a higher rank than it has snapshots, so no loading can null it. A few
 Doppler filters about the look let little of it through, and what they do can be nulled.
 
-1. In the whole space, and in each of `SUBSPACES`, take the loading with the least held-out power J.
+1. In the whole space, and in each of `SUBSPACES`, take the loading with the least held-out power J,
+   by a sharp average over a grid.
 2. Average the subspaces' weights with the odds J^(−0.15·L), for L snapshots.
-3. Average that with the whole space's, whose odds against it are 2·(J/J_whole)^(L/4).
+3. Average that with the whole space's, which has the odds 2·(J_subspaces/J_whole)^(L/4).
+   With `heavy_tails`, repeat all this at equal powers, and average with the odds J^(−L/4).
 4. With a manifold, average that with `learned` in the same way.
 """
 
@@ -46,7 +48,7 @@ SUBSPACES = {
     "5 Doppler bins on 5 beams": (5, None, 5),
 }
 CANDIDATES = (*SUBSPACES, "the whole space", "the whole space, with the geometry")
-_AMONG_SUBSPACES, _BETWEEN_KINDS = 0.15, 0.25  # The powers of J in the odds, over −L.
+_AMONG_SUBSPACES, _BETWEEN_KINDS = 0.15, 0.25  # The c in the odds J^(−c·L).
 # The best of many subspaces looks better than it is. With even odds, the result falls 0.25 dB
 # behind the whole space where that is best.
 _PRIOR_LOG_ODDS = 0.7
@@ -111,7 +113,7 @@ def stap_cv(
     each = lax.map(lambda x: _adapt(beam, scaled(rows, x[:, None]), pulses, folds, count), scales)
     best, scales = average((each, scales), -_BETWEEN_KINDS * count * each.log_cost)
     if folds is not None and responses is not None:
-        best = _weigh(best, _geometric(beam, responses, folds, scales), count)
+        best = _weigh(best, _with_manifold(beam, responses, folds, scales), count)
 
     weights = beam.unwhitened(best.weights)
     covariance = covariance_for_weights(s2cm(beam.data, best.rho), weights, look)
@@ -179,7 +181,7 @@ def _levelling(data: Snapshots) -> Array:
     return jnp.exp((mm(weights, logs) / weights.sum() - logs) / 2)
 
 
-def _geometric(beam: Beam, manifold: Array, folds: Fold, scales: Array) -> _Scored:
+def _with_manifold(beam: Beam, manifold: Array, folds: Fold, scales: Array) -> _Scored:
     """`learned` on all the snapshots, with the J of its fits without each fold."""
     data, rows = beam.data, beam.spectrum.rows
 

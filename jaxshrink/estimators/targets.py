@@ -1,7 +1,7 @@
 """Shrinkage towards several targets at once, with a cross-validated weight for each.
 
 For R = S + Σₖ αₖTₖ the paper's leave-one-out identity (28) holds unchanged. The targets share no
-eigenvectors, so each α takes a Cholesky factor. The search runs in log α, by Newton's method. The
+eigenvectors, so each vector α takes a Cholesky factor. The search is Newton's, in log α. The
 cost has local minima, so it starts from the best point of several square grids. Each has one axis
 for the identity, and one for a target or for all of them together.
 
@@ -46,7 +46,7 @@ from jaxshrink.tuning.fixed_point import Limits, Step, iterate
 from jaxshrink.tuning.search import Range
 
 FOLDS = 4
-# The rest are set by hand, and change only the path to a minimum or the last digits of its cost.
+# The rest are set by hand. They change the path, and so may change which local minimum is found.
 _GRID_SIDE = 9
 _ASIDE = 3.0  # By how much a target's log α starts below the identity's, while another is tried.
 _STRIDES = 4, 2, 1, 1 / 2, 1 / 4, 1 / 16, 1 / 128  # The multiples of Newton's step that are tried.
@@ -132,7 +132,7 @@ class _Problem(NamedTuple):
 
 
 def _cost(logs: Array, problem: _Problem) -> Array:
-    """log J_CV of (20), for the loadings e^`logs`."""
+    """log J_CV of (20), at the loadings e^`logs`, plus the soft walls."""
 
     def powers(targets: Array) -> Array:
         root = problem.root(in_fold(jnp.exp(logs), 1, problem.length), targets)
@@ -187,12 +187,12 @@ def _multi_target_cv(
 
     grid = Range().of(spectrum, _GRID_SIDE)
     basis = lax.stop_gradient(smooth.whitener(spectrum, jnp.exp(grid[_GRID_SIDE // 3])))
-    fold, number = jnp.cumsum(data.kept.is_data) - 1, max(versions - 1, 1)
+    place, cuts = jnp.cumsum(data.kept.is_data) - 1, max(versions - 1, 1)
     problem = _Problem(
         rows=mm(spectrum.rows, basis),
         look=mm(adjoint(basis), beam.look),
         targets=jax.vmap(jax.vmap(lambda x: mm(adjoint(basis), mm(x, basis))))(matrices),
-        tested=(fold % number)[None, :] == np.arange(number)[:, None],
+        tested=(place % cuts)[None, :] == np.arange(cuts)[:, None],
         length=data.length,
         ends=Range(epsilon(grid) ** 0.5).points(smooth.eigenpairs(spectrum)[0], spectrum.counts, 2),
     )

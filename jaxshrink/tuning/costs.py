@@ -69,7 +69,10 @@ def asymptotic(kept: Kept) -> Cost:
 
 
 def _asymptotic(beam: Beam, loading: Scalar) -> Scalar:
-    """J_AE of (31) and (33): wᴴSw/(1 − tr H/L)², where w = R⁻¹s/`gain`, and L − tr H is `spare`."""
+    """J_AE of (31) and (33): wᴴSw/(1 − tr H/L)², where tr H is the paper's Nφ(α).
+
+    Here w = R⁻¹s/`gain`, and L − tr H is `spare`.
+    """
     count = beam.data.length
     forms = beam.forms(in_fold(loading, 1, count))
     cost = forms.power / (forms.gain * forms.spare / count) ** 2

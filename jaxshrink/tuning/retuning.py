@@ -90,7 +90,7 @@ def retune(tuner: "Tuner", limits: Limits, record: bool = False) -> Solution:
         now = frozen.steered(now, quick, choice, allowed, k)
         return now._replace(aux=(choice, now.aux, log and _noted(log, base, choice, k)))
 
-    # Input: we start from Σ = T, with k = 0.
+    # Input: Σ = T and k = 0. With `accelerate`, the weights get a head start instead.
     start = weight.start(limits.accelerate)
     first = frozen.blank(start), Bracket.empty(start), _empty_log(base, limits) if record else None
     ended = iterate(step, start, first, limits, fixed_point.importance(base.data.kept))

@@ -82,15 +82,15 @@ class Leverages(NamedTuple):
         start = jnp.clip(-moves[relative.argmax()], -far, far)
         return towards(find_root(lambda x: mm(kept.shares, towards(x)), -far, far, start))
 
-    def equalising_move(self, basis: Basis, alone: PerRow, pull: Any = 1) -> PerRow:
+    def equalising_move(self, basis: Basis, alone: PerRow, fall: Any = 1) -> PerRow:
         """Nearly Newton's move, from the `lone_moves`, for the hat matrix H = `basis`·`basis`ᴴ.
 
         Raising xₘ lowers logit hₗ at the rate |Hₗₘ|²/(hₗ(1 − hₗ)). These rates sum to less than 1
         over m ≠ l, so a few terms of their Neumann series stand in for the inverse of the Jacobian.
-        They are smaller for a weight whose `pull`, −d log u/d log d, is below Tyler's.
+        They are smaller for a weight whose `fall`, −d log u/d log d, is below Tyler's.
         """
         leverage, cross = self.values, None
-        spread = leverage * jnp.maximum(1 - pull * leverage, epsilon(leverage) ** 0.5)
+        spread = leverage * jnp.maximum(1 - fall * leverage, epsilon(leverage) ** 0.5)
         # With few rows H is the cheaper, and single precision serves unless some are very light.
         if len(basis) <= _FEW_ROWS * basis.shape[1] and not self.kept.soft:
             single = basis.astype(jnp.complex64 if jnp.iscomplexobj(basis) else jnp.float32)
@@ -101,7 +101,7 @@ class Leverages(NamedTuple):
                 others = squared_hat(basis, move) - leverage**2 * move
             else:
                 others = mm(cross, move.astype(cross.dtype))
-            return alone + self.centred(jnp.where(pull > 0, pull * others / spread, 0))
+            return alone + self.centred(jnp.where(fall > 0, fall * others / spread, 0))
 
         return lax.fori_loop(0, _NEUMANN_TERMS, term, alone)
 

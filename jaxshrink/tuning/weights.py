@@ -50,15 +50,15 @@ class Weight(NamedTuple):
 
     @property
     def pull(self) -> Scalar:
-        """u·d as d → 0."""
+        """The limit of u·d as d → 0: 1 for Tyler's weight, and 0 for a bounded one."""
         pull = self._pull_at(_least(self.base.level) ** 0.5)
         return jnp.where(pull > epsilon(pull), pull, 0)
 
     def most_freedom(self, spectrum: Spectrum) -> Scalar | None:
         """The bound on tr H, which as ρ → 0 is N times the mean of u·d."""
-        pull = jnp.maximum(self._pull_at(1.0), self._pull_at(_least(self.base.level) ** -0.5))
+        peak = jnp.maximum(self._pull_at(1.0), self._pull_at(_least(self.base.level) ** -0.5))
         most = jnp.where(self.pull > 0, stes_freedom(spectrum), spectrum.rank)
-        return jnp.where(self.base.data.sensors * pull < most, self.base.data.sensors * pull, most)
+        return jnp.where(self.base.data.sensors * peak < most, self.base.data.sensors * peak, most)
 
     def start(self, accelerate: bool) -> PerRow:
         """The log weights at Σ = T, or after a head start if u is like Tyler's."""
@@ -93,19 +93,20 @@ class Weight(NamedTuple):
         """The paper's update (36) as a move in x, and a quicker move, at any common scale.
 
         A snapshot's distance falls as its own weight rises, by the share h that is its leverage,
-        and u rises by the share `pull` of that. The quicker move allows for it.
+        and u rises by the share `fall` of that. The quicker move allows for it. Only `Tyler` reads
+        `_held`.
         """
         forms, kept = self._forms(spectrum, log_loading), spectrum.kept
         wanted = partial(self._wanted, forms, log_loading)
         logs, rate = jax.jvp(wanted, (log_odds,), (jnp.ones_like(log_odds),))
         # As logit ρ rises, the shift rises with it, and log d falls at the rate 1 − ρ.
-        pull = jnp.clip(jnp.nan_to_num((rate + 1) / sigmoid(-log_odds)), 0, 1)
+        fall = jnp.clip(jnp.nan_to_num((rate + 1) / sigmoid(-log_odds)), 0, 1)
         move = jnp.where(kept.is_data, logs - x, 0)
         now = Leverages(jnp.exp(x) * forms * kept.floored / kept.count, kept)
-        before = jnp.maximum(1 - pull * now.values, epsilon(pull))
-        after = 1 - pull * now.values * jnp.exp(move)
+        before = jnp.maximum(1 - fall * now.values, epsilon(fall))
+        after = 1 - fall * now.values * jnp.exp(move)
         alone = now.centred(move + jnp.where(after > 0, jnp.log(before / after), LONGEST_MOVE))
-        return move, now.equalising_move(spectrum.basis(jnp.exp(log_loading)), alone, pull)
+        return move, now.equalising_move(spectrum.basis(jnp.exp(log_loading)), alone, fall)
 
     def solve(self, log_odds: Scalar, limits: Limits) -> FixedPoint:
         """The log weights at logit ρ, with the log of their loading as `aux`."""
@@ -160,7 +161,7 @@ class Weight(NamedTuple):
         return log_u - (log_odds - log_loading - unit)
 
     def _excess(self, spectrum: Spectrum, forms: PerRow, *loading_and_rho: Scalar) -> Scalar:
-        """The log of the sum of the leverages that u asks for, over tr H. It takes their logs."""
+        """The log of the sum of the leverages that u asks for over tr H, at (log a, logit ρ)."""
         shares = forms * spectrum.kept.values / spectrum.kept.count
         asked = logsumexp(self._wanted(forms, *loading_and_rho), b=shares)
         return asked - jnp.log(freedom(spectrum.values, jnp.exp(loading_and_rho[0]))[0])
