@@ -5,7 +5,7 @@ import numpy as np
 
 import jaxshrink as js
 
-ELEMENTS, PULSES, SNAPSHOTS, TRIALS = 4, 8, 16, 1000
+ELEMENTS, PULSES, SNAPSHOTS, TRIALS = 4, 8, 16, 500
 
 
 def ridge(slope: float) -> np.ndarray:
@@ -32,4 +32,5 @@ if __name__ == "__main__":
         "S itself, refitted": [lambda y: y.T @ y.conj()],
     }
     methods = [{"name": "multi-target-cv", "targets": x, "label": k} for k, x in offers.items()]
-    print(js.sweep(scene, SNAPSHOTS, ["s2cm-cv", *methods], trials=TRIALS))
+    results = js.sweep(scene, SNAPSHOTS, ["s2cm-cv", *methods], trials=TRIALS)
+    print(results.summary()[["loss_db", "stderr_db", "failed"]].to_dataframe().round(2))
