@@ -13,7 +13,7 @@ from jaxshrink.core.precision import double_precision
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.methods import auto
 from jaxshrink.methods.method import Call
-from jaxshrink.methods.table import BLENDS, METHODS
+from jaxshrink.methods.table import METHODS
 
 Y, S, TARGET = ref.problem(ref.TALL)
 LINE = np.exp(0.5j * np.arange(ref.SENSORS))
@@ -162,11 +162,9 @@ def test_a_silent_bin_is_reported_and_spoils_nothing():
 def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
     def everything(rows, kept, steering):
         trial = js.Trial(Snapshots(rows, kept), steering, None)
-        choices = auto.candidates(Call.of(METHODS["auto"], {}), False).values()
-        runs = [
-            (METHODS | BLENDS)[name].run(trial, **({"block": b} if b else {}))
-            for name, b, _ in choices
-        ]
+        call = Call.of(METHODS["auto"], {})
+        choices = auto.candidates(call, False).values()
+        runs = [auto.stand_in(call, choice).run(trial) for choice in choices]
         return METHODS["auto"].function(*trial[:2]), runs
 
     shapes = jax.ShapeDtypeStruct((10**6, 16), complex), 5, jax.ShapeDtypeStruct((16,), complex)
