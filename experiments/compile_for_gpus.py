@@ -175,8 +175,11 @@ class Inspector:
 
 def sweep(method: Any, sensors: int, precision: str, _: Inspector) -> None:
     settings: Any = {"parameters": {"sensors": sensors}, "precision": precision, "progress": False}
+    scene = "ula"
+    if isinstance(method, str) and method in METHODS and METHODS[method].requires("pulses"):
+        scene, settings["parameters"] = "stap", {"elements": 4, "pulses": sensors // 4}
     with patch.dict(METHODS, BLENDS):
-        js.sweep("ula", 2 * sensors, [method], trials=TRIALS, **settings)
+        js.sweep(scene, 2 * sensors, [method], trials=TRIALS, **settings)
 
 
 def curves(_: Inspector) -> None:

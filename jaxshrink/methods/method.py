@@ -251,8 +251,8 @@ class Call:
         # A sector says where the signal is, so it has no use once `signal=False` rules one out.
         signal_free = self.method.native and self.options.get("signal") is False
         gets = {"manifold": self.geometric, "sector": self.geometric and not signal_free}
-        unseen = [x for x in FROM_THE_TRIAL[1:] if not (self.method.takes(x) and gets.get(x, True))]
-        return trial._replace(**dict.fromkeys(unseen))
+        taken = [x for x in (*self.method.keywords, *self.options) if gets.get(x, True)]
+        return trial._replace(**{name: None for name in FROM_THE_TRIAL[1:] if name not in taken})
 
     def run(self, trial: Trial) -> Estimate:
         switches = ("manifold", "signal") if self.method.native else ("manifold",)

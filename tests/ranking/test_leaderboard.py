@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxshrink as js
 from jaxshrink.cli.main import main
+from jaxshrink.methods.options import choose
 from jaxshrink.methods.table import METHODS
 from jaxshrink.ranking import suite
 
@@ -123,3 +124,9 @@ def test_own_scenes_give_the_figures_of_their_sweeps(tmp_path):
         loss_db = js.sweep(scenario, count, flaky, **settings).summary().loss_db.item()
         assert_allclose(board.data.loss_db.sel(scene=name), loss_db, 1e-6)
     assert len(list(tmp_path.glob("methods/*/*/sweep.json"))) == 2 and r"\$a" in board.to_latex()
+
+
+def test_auto_gets_the_pulses_of_a_scene_that_is_drawn_apart():
+    trial = js.Trial(None, None, None, pulses=4)
+    assert choose("auto", METHODS["auto"], {}, 8, trial).call.seen(trial).pulses == 4
+    assert choose("lw", METHODS["lw"], {}, 8, trial).call.seen(trial).pulses is None
