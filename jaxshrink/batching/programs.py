@@ -27,7 +27,6 @@ Task = Callable[[Any, Any], Any]
 # With a device on every core, a kernel that is split among threads only waits for them.
 _ONE_THREAD_EACH = {
     "xla_cpu_multi_thread_eigen": False,
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 _COMPILER = ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxshrink-compiler")

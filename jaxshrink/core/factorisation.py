@@ -62,7 +62,10 @@ class Factorisation(NamedTuple):
         rows, scale = data.near_one()
         rows = _times(rows, root)
         power = abs2(rows).sum(1).sum() / data.sensors
-        spectrum = decompose(rescale(rows, jnp.sqrt(power)), data.kept)
+        # Before they are scaled, the rows have the Gram matrix that the covariance needs too.
+        spectrum = decompose(rows, data.kept)
+        values = spectrum.values / lax.stop_gradient(power)
+        spectrum = spectrum._replace(rows=rescale(rows, jnp.sqrt(power)), values=values)
         level = scale * jnp.sqrt(power / data.length)
         return cls(data, None, level, root, spectrum, jnp.zeros_like(level))
 

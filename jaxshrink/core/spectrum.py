@@ -142,8 +142,8 @@ class Spectrum(NamedTuple):
 
 def freedom(values: Values, alpha: Scalar) -> tuple[Scalar, Scalar]:
     """tr H, the degrees of freedom that a loading leaves, and rank − tr H without cancellation."""
-    inverse = 1 / (values + alpha)
-    return (values * inverse).sum(), jnp.where(values > 0, alpha * inverse, 0).sum()
+    parts = jnp.stack([values, jnp.where(values > 0, alpha, 0)]) / (values + alpha)[None, :]
+    return tuple(parts.sum(1))
 
 
 def combined(modes: Array, amounts: Array, factors: Values) -> Array:

@@ -20,6 +20,8 @@ QUICK = {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_prefer_vector_width": 512,
+    # Handing such kernels to other threads takes longer than running them.
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
     # A library for products, and not for small sums. Fused with a sum, jaxlib 0.10's can be wrong.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
 }

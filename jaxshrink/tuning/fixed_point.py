@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxshrink.core.linalg import epsilon, in_every_lane, is_single, mm, solve_positive
@@ -40,7 +41,7 @@ class Step(NamedTuple):
 
     move: Array
     residual: Array
-    small: Array
+    small: Array | bool
     aux: Any = None
     smooth: Array | bool = True
 
@@ -59,8 +60,7 @@ class _State(NamedTuple):
     point: Array
     step: Step
     steps: Array
-    move_changes: Array
-    image_changes: Array
+    secants: tuple[Array, ...]  # How the move and its end changed, in rows from the latest step.
 
 
 def iterate(
@@ -77,35 +77,31 @@ def iterate(
     `importance`, from 0 to 1, says how much each entry of x counts in choosing Anderson's mix. A
     problem that is not `solvable` takes no step, and gets NaN.
     """
-    accelerate = limits.accelerate
 
     def advance(state: _State) -> _State:
         last = state.step
         point = state.point + last.move
-        if accelerate:
+        if limits.accelerate:
             point -= _correction(state, importance)
         step = evaluate(point, last.aux, state.steps)
-        moves, images = state.move_changes, state.image_changes
-        if accelerate:
-            change = step.move - last.move
-            # The old secants mislead once a step has made things clearly worse: start afresh.
-            useful = (state.steps > 0) & (step.residual < _SETBACK * last.residual)
-            useful &= step.smooth & last.smooth
-            moves, images = (
-                jnp.where(useful, past.at[state.steps % _MEMORY].set(new), 0)
-                for past, new in ((moves, change), (images, point - state.point + change))
-            )
-        return _State(point, step, state.steps + 1, moves, images)
+        change = step.move - last.move
+        # The old secants mislead once a step has made things clearly worse: start afresh.
+        useful = (step.residual < _SETBACK * last.residual) & step.smooth & last.smooth
+        secants = tuple(
+            jnp.where(useful, jnp.concatenate([new[None], past[:-1]]), 0)
+            for new, past in zip((change, point - state.point + change), state.secants, strict=True)
+        )
+        return _State(point, step, state.steps + 1, secants)
 
     def unfinished(state: _State) -> Array:
         busy = ~state.step.small & jnp.isfinite(state.step.residual)
         return busy & (state.steps < limits.max_steps) & solvable
 
-    nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), jnp.array(False), aux)
-    past = jnp.zeros((_MEMORY if accelerate else 0, len(start)), start.dtype)
-    first = _State(start, nothing, jnp.zeros((), jnp.int32), past, past)
+    nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), False, aux, False)
+    secants = (jnp.zeros((_MEMORY, len(start)), start.dtype),) * 2
+    first = _State(start, nothing, jnp.zeros((), jnp.int32), secants)
     first = in_every_lane(first, (start > 0).any() & solvable)
-    point, step, steps, _, _ = lax.while_loop(unfinished, advance, first)
+    point, step, steps, _ = lax.while_loop(unfinished, advance, first)
     failure = jnp.where(jnp.isfinite(step.residual), int(Status.MAX_STEPS), int(Status.NOT_FINITE))
     failure = jnp.where(solvable, failure, int(Status.NO_SOLUTION))
     status = jnp.where(step.small, int(Status.SUCCESS), failure).astype(jnp.int32)
@@ -115,19 +111,20 @@ def iterate(
 
 def _correction(state: _State, importance: Any) -> Array:
     """The mix of past steps that best cancels the present move, by damped least squares."""
-    changes = state.move_changes * jnp.reshape(importance, (1, -1))
-    normal = mm(changes, state.move_changes.T)
-    size = jnp.diagonal(normal)
-    damping = jnp.where(size > 0, epsilon(size) ** 0.5 * size, 1)
-    mix = solve_positive(normal + jnp.diag(damping), mm(changes, state.step.move))
-    correction = jnp.nan_to_num(mm(mix, state.image_changes), nan=0, posinf=0, neginf=0)
+    changes, images = state.secants
+    weighted = changes * jnp.reshape(importance, (1, -1))
+    normal = mm(weighted, changes.T)
+    damping = jnp.where(normal > 0, epsilon(normal) ** 0.5 * normal, 1)
+    damped = normal + jnp.where(np.eye(_MEMORY, dtype=bool), damping, 0)
+    correction = (solve_positive(damped, mm(weighted, state.step.move))[:, None] * images).sum(0)
+    correction = jnp.where(jnp.isfinite(correction), correction, 0)
     largest = abs(correction * importance).max()
     return correction / jnp.maximum(1, largest / LONGEST_MOVE)
 
 
-def importance(kept: Kept) -> Array:
-    """Each row's weight in the mask, up to 1. Light rows must not steer the iteration."""
-    return jnp.minimum(kept.values, 1)
+def importance(kept: Kept) -> Any:
+    """Each row's soft weight, up to 1. Light rows must not steer the iteration."""
+    return jnp.minimum(kept.values, 1) if kept.soft else 1  # Rows that are left out never move.
 
 
 def residual(move: PerRow, kept: Kept) -> Scalar:

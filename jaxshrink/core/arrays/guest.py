@@ -45,12 +45,13 @@ def guest(function: Function) -> Function:
 
 def jit(function: Function, **settings: Any) -> Function:
     """`jax.jit` for a function that users call with shapes of their choice, as a `guest`."""
+    inside = guest(function)  # Within the `jit`, it costs nothing once that has been traced.
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return jitted(function, function, **settings)(*args, **kwargs)
+        return jitted(function, inside, **settings)(*args, **kwargs)
 
-    return guest(cast(Function, call))
+    return cast(Function, call)
 
 
 def jit_now(function: Callable[..., Any]) -> Callable[..., Any]:
