@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 
 from jaxshrink.plots import style
 
-LEGEND = "dB behind the best; = tied within two standard errors; † failed trials; – no manifold"
+LEGEND = """dB behind the best; = tied within two standard errors; † failed trials;
+– the method needs a manifold or pulses that the scene lacks"""
 _LEVELS = 0, 0.1, 0.3, 1, 3, 10
 
 

@@ -62,7 +62,8 @@ def latex_table(data: xr.Dataset) -> str:
     notes = [
         f"jaxshrink leaderboard, suite {data.attrs['suite']}.",
         "Each cell is dB behind the best, with its paired standard error. Bold is within two of",
-        "those, a dagger counts failed trials, and a dash means that the scene has no manifold.",
+        "those, and a dagger counts failed trials.",
+        "A dash means that the method needs a manifold or pulses that the scene lacks.",
         *credit_lines(data),
         r"Needs \usepackage{booktabs,graphicx}.",
     ]

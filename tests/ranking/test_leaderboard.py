@@ -93,8 +93,9 @@ def test_a_method_that_needs_a_manifold_sits_out_the_scene_without_one():
     def last_row(snapshots, steering, manifold):
         return steering + 1 / manifold[-1]  # A row of padding would make this fail.
 
-    data = js.leaderboard([last_row], **SOME | {"scenes": ["few", "factors"]}).data
-    mine = data.sel(estimator="last_row")
+    board = js.leaderboard([last_row], **SOME | {"scenes": ["few", "factors"]})
+    assert all("a manifold or pulses" in table for table in (repr(board), board.to_latex()))
+    mine = board.data.sel(estimator="last_row")
     assert mine.trials.values.tolist() == [40, 0] and np.isnan(mine.behind_db[1])
     assert mine["rank"] == 2 and not mine.failed.any()
     with pytest.raises(ValueError, match="holds 'dmr' twice"):
