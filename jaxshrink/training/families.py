@@ -59,37 +59,31 @@ def _in_beamspace(
     The weights lie in the span of the steering vector's parts in the modes. In the orthonormal
     basis Q of those parts they are real, and Qᴴs and Re(QᴴRQ) give the same wᴴs, wᴴRw and ‖w‖.
     """
-    trials, count, sensors = snapshots.shape
+    (trials, count, sensors), looks = snapshots.shape, steering.shape[1]
     values, vectors = _sample_spectrum(snapshots)
-    looks, side = steering.shape[1], values.shape[1]
     nullity = sensors - (values > 0).sum(1, keepdims=True)
 
     def by_mode(eigenvectors: np.ndarray, null_space: np.ndarray) -> np.ndarray:
-        row = np.zeros((trials, looks, modes))
-        row[..., :side], row[..., side] = eigenvectors, null_space
-        return row.reshape(-1, modes)
+        """(T·K, modes), the same for every look."""
+        padding = np.zeros((trials, modes - values.shape[1] - 1))
+        return np.hstack([eigenvectors, null_space, padding]).repeat(looks, 0)
 
     steering = steering / np.linalg.norm(steering, axis=2, keepdims=True)
-    inside = steering @ vectors.conj()
-    rest = (steering - inside @ vectors.mT) * (nullity > 0)[..., None]
-    shares = by_mode(abs(inside) ** 2, np.vecdot(rest, rest).real)
-
-    image, power = truth @ vectors, np.zeros((trials, looks, modes, modes))
-    coupling = (vectors.conj().mT @ image)[:, None]
-    power[..., :side, :side] = (inside.conj()[..., None] * coupling * inside[..., None, :]).real
-    power[..., side, :side] = power[..., :side, side] = (rest.conj() @ image * inside).real
-    power[..., side, side] = np.vecdot(rest, rest @ truth.mT).real
+    parts = np.zeros((trials, looks, modes, sensors), np.result_type(steering, vectors))
+    parts[:, :, : values.shape[1]] = (steering @ vectors.conj().mT)[..., None] * vectors[:, None]
+    parts[:, :, values.shape[1]] = (steering - parts.sum(2)) * (nullity > 0)[..., None]
+    shares = np.vecdot(parts, parts).real.reshape(-1, modes)
+    power = (parts.conj() @ truth[:, None] @ parts.mT).real.reshape(-1, modes, modes)
     # The padding's channels hold noise of their own, and no signal.
     padding = shares == 0
     lengths = np.sqrt(shares + padding)
-    covariance = power.reshape(-1, modes, modes) + padding[:, None] * np.eye(modes)
-    factor = np.linalg.cholesky(covariance).mT / lengths[:, None]
+    factor = np.linalg.cholesky(power + padding[:, None] * np.eye(modes)).mT / lengths[:, None]
     best = np.vecdot(steering, np.linalg.solve(truth, steering.mT).mT).real.ravel()
 
     spectrum = (
-        by_mode(values[:, None], 0 * nullity),
+        by_mode(values, 0 * nullity),
         shares,
-        by_mode(values[:, None] > 0, nullity),
+        by_mode(values > 0, nullity),
         np.full(trials * looks, float(count)),
         np.full(trials * looks, float(np.isrealobj(snapshots))),
     )
@@ -98,15 +92,14 @@ def _in_beamspace(
 
 
 def _sample_spectrum(snapshots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`decompose` in NumPy, which needs no compiling for each size: the largest eigenvalue is 1."""
-    if snapshots.shape[1] < snapshots.shape[2]:
-        values, left = np.linalg.eigh(snapshots.conj() @ snapshots.mT)
-        vectors = snapshots.mT @ left
-        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-    else:
-        values, vectors = np.linalg.eigh(snapshots.mT @ snapshots.conj())
-    live = values > 1e-14 * values[:, -1:]
-    return values * live / values[:, -1:], vectors * live[:, None, :]
+    """The eigenvalues, which rise to 1, and the eigenvectors as rows.
+
+    This is `decompose` in NumPy, which needs no compiling for each size.
+    """
+    _, singular, vectors = np.linalg.svd(snapshots, full_matrices=False)
+    values = (singular[:, ::-1] / singular[:, :1]) ** 2
+    live = values > 1e-14
+    return values * live, vectors[:, ::-1] * live[..., None]
 
 
 _describe_all = jax.jit(jax.vmap(describe))
