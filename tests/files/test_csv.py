@@ -5,7 +5,8 @@ import re
 import numpy as np
 import pytest
 
-from jaxshrink.files import limits, read_array, read_text
+from jaxshrink.files import limits, read_array
+from jaxshrink.files.text import load_text
 
 
 def table(tmp_path, text, **options):
@@ -19,19 +20,19 @@ def table(tmp_path, text, **options):
 def test_encodings_and_newlines(tmp_path, encoding, mark):
     path = tmp_path / "a.toml"
     path.write_bytes(f"{mark}a = 1\r\n# µ\rb = 2\n".encode(encoding))
-    assert read_text(path) == "a = 1\n# µ\nb = 2\n"
+    assert load_text(path) == "a = 1\n# µ\nb = 2\n"
 
 
 @pytest.mark.parametrize(
     ("data", "cause"), [(b"a\n\xb5V", "line 2 is not UTF-8"), (b"abcd\0\0", "zero bytes")]
 )
 def test_undecodable_text(tmp_path, data, cause):
-    path = tmp_path / "a.toml"
+    path = tmp_path / "a.csv"
     with pytest.raises(ValueError, match="no such file"):
-        read_text(path)
+        read_array(path)
     path.write_bytes(data)
     with pytest.raises(ValueError, match=cause):
-        read_text(path)
+        read_array(path)
 
 
 @pytest.mark.parametrize("delimiter", [",", ";", "\t", "  "])
