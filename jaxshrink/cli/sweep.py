@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from jaxshrink.cli.processes import join_if_asked
-from jaxshrink.files import read_text
+from jaxshrink.files.errors import reporting
+from jaxshrink.files.text import load_text
 from jaxshrink.plumbing.arguments import suggestion
 from jaxshrink.plumbing.notices import warn
 from jaxshrink.plumbing.user_code import names_a_file
@@ -60,10 +61,8 @@ def read_detection(path: Path) -> dict[str, Any] | None:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
-        raise ValueError(f"{path} is not valid TOML: {error}") from error
+    with reporting(path, "is not valid TOML", "correct it"):
+        return tomllib.loads(load_text(path))
 
 
 def _beside(folder: Path, given: Any, is_model: bool = False) -> Any:

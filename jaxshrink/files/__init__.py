@@ -4,5 +4,4 @@
 from .positions import Positions, read_positions
 from .reading import read, read_array
 from .recordings import Selection, open_recording, open_sensors
-from .text import read_text
 from .writing import check_writable, write_arrays

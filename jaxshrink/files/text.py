@@ -3,19 +3,12 @@
 import json
 from pathlib import Path
 
-from .errors import Refusal, StrPath, check_readable, reporting
+from .errors import Refusal, check_readable
 from .limits import check_text_size
 
 
-def read_text(path: StrPath) -> str:
-    """Read UTF-8, UTF-16 or UTF-32 text, without a byte-order mark and with LF line ends."""
-    path = Path(path)
-    with reporting(path, "cannot be read", "check the file and its permissions"):
-        return load_text(path)
-
-
 def load_text(path: Path) -> str:
-    """`read_text` for callers that are already inside `reporting`."""
+    """Read UTF-8, UTF-16 or UTF-32 text, without a byte-order mark and with LF line ends."""
     check_readable(path)
     check_text_size(path.stat().st_size)
     data = path.read_bytes()
