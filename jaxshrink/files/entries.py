@@ -51,6 +51,13 @@ class Other(NamedTuple):
 Entry = Numeric | Other
 
 
+def slices(take: Callable[[Any], Array], shape: tuple[int, ...], axis: int, frames: int) -> Pieces:
+    """`Numeric.pieces` of a matrix that gives any of its parts, as by `take(np.s_[:, 3:9])`."""
+    for start in range(0, shape[axis], frames):
+        span = slice(start, start + frames)
+        yield take(np.s_[:, span]).T if axis else take(np.s_[span, :])
+
+
 def long_axes(shape: tuple[int, ...]) -> int:
     """The number of axes longer than 1."""
     return sum(length > 1 for length in shape)

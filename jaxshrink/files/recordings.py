@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .entries import Acquisition, Array, Numeric, Pieces, standardize
+from .entries import Acquisition, Array, Numeric, Pieces, slices, standardize
 from .errors import Refusal, warn
 from .iq import check_not_pairs
 from .limits import check_shape
@@ -60,7 +60,7 @@ def open_recording(
                 entry, axis = _in_memory(pairs.reshape(len(pairs), -1)), 1
             time = _time_axis(entry, counts, axis)
             frames, channels = entry.shape[time], entry.shape[1 - time]
-            source = entry.pieces or partial(_slices, load(entry))
+            source = entry.pieces or partial(slices, partial(_copy_of, load(entry)), entry.shape)
         if entry.signal is None and axis is None and frames == channels > 1:
             note = f"assumed that each row of the {entry.shape} array is a frame"
             warn(path, [f"{note}; pass --sensor-axis 0 if each is a sensor"])
@@ -81,10 +81,9 @@ def _in_memory(matrix: Array) -> Numeric:
     return Numeric("", matrix.shape, lambda: matrix)
 
 
-def _slices(matrix: Array, axis: int, frames: int) -> Pieces:
-    for start in range(0, matrix.shape[axis], frames):
-        # A copy, so that a caller who changes a piece does not change the next pass.
-        yield matrix.swapaxes(0, axis)[start : start + frames].copy()
+def _copy_of(matrix: Array, where: tuple[slice, slice]) -> Array:
+    """A caller who changes a piece must not change the next pass."""
+    return matrix[where].copy()
 
 
 def _time_axis(entry: Numeric, counts: Collection[int], sensor_axis: int | None) -> int:

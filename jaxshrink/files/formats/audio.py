@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..entries import Acquisition, Entry, Numeric, Pieces
+from ..entries import Acquisition, Array, Entry, Numeric, Pieces, slices
 from ..errors import Refusal, optional
 
 SUFFIXES = ".wav", ".rf64", ".flac"
@@ -47,7 +47,8 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
     if header and header.slot == 4 and 16 < header.bits <= 24:
         if (shift := _padding_above(path, header)) is not None:
             frames = header.size // (4 * channels)
-            pieces = partial(_padded_pieces, path, header, shift, (frames, channels))
+            shape = frames, channels
+            pieces = partial(slices, partial(_unpadded, path, header, shift, shape), shape)
         elif dtype != np.float32 or not (abs(_probe(path, header).view(np.float32)) < 2**24).all():
             # Some old editors wrote floats under such a header, which libsndfile reads.
             raise Refusal(
@@ -101,16 +102,9 @@ def _padding_above(path: Path, header: Header) -> int | None:
     return None if (slots % 2**spare).any() else 0
 
 
-def _padded_pieces(
-    path: Path, header: Header, shift: int, shape: tuple[int, int], axis: int, frames: int
-) -> Pieces:
-    total, channels = shape
-    with path.open("rb") as file:
-        file.seek(header.start)
-        for start in range(0, total, frames):
-            count = min(frames, total - start)
-            slots = np.frombuffer(file.read(4 * count * channels), f"{header.order}i4")
-            yield (slots << shift).reshape(count, channels) / 2**31
+def _unpadded(path: Path, header: Header, shift: int, shape: tuple[int, int], where: Any) -> Array:
+    slots = np.memmap(path, f"{header.order}i4", "r", header.start, shape)
+    return (slots[where] << shift) / 2**31
 
 
 def _flac_length(path: Path, stated: int) -> tuple[int, str | None]:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..entries import Array, Entry, Numeric, Other, Pieces, is_numeric, standardize
+from ..entries import Array, Entry, Numeric, Other, is_numeric, slices, standardize
 from ..errors import Refusal, optional
 from ..limits import check_shape
 
@@ -78,34 +78,22 @@ def _dataset(name: str, dataset: Any, matlab: bool) -> Entry:
         return Other(name, MATLAB_OTHERS.get(matlab_class, MATLAB_OBJECT))
     if not is_numeric(dataset.dtype):
         return Other(name, "not numeric")
-    pieces = partial(_pieces, dataset, matlab)
-    if matlab:
-        return Numeric(name, dataset.shape[::-1], lambda: _read(dataset, ()).T, pieces)
-    return Numeric(name, dataset.shape, lambda: _read(dataset, ()), pieces)
+    take, shape = partial(_take, dataset, matlab), dataset.shape[::-1] if matlab else dataset.shape
+    return Numeric(name, shape, partial(take, ()), partial(slices, take, shape))
 
 
-def _is_filtered(dataset: Any) -> bool:
-    return bool(dataset.id.get_create_plist().get_nfilters())
-
-
-def _read(dataset: Any, where: Any) -> Array:
+def _take(dataset: Any, matlab: bool, where: tuple[slice, ...]) -> Array:
+    """A slice along each axis, or with none the whole array. MATLAB stores its axes in reverse."""
+    if filtered := dataset.id.get_create_plist().get_nfilters():
+        check_shape(dataset.chunks)
     try:
-        return np.asarray(dataset[where])
+        return np.transpose(dataset[where[::-1]]) if matlab else np.asarray(dataset[where])
     except OSError as error:
-        if not _is_filtered(dataset) or dataset.compression in ("gzip", "lzf"):
+        if not filtered or dataset.compression in ("gzip", "lzf"):
             raise
         raise Refusal(
             f"cannot be decompressed ({error}); its filter may need `pip install hdf5plugin`"
         ) from None
-
-
-def _pieces(dataset: Any, matlab: bool, axis: int, frames: int) -> Pieces:
-    axis = 1 - axis if matlab else axis
-    if _is_filtered(dataset):
-        check_shape(dataset.chunks)
-    for start in range(0, dataset.shape[axis], frames):
-        span = slice(start, start + frames)
-        yield _read(dataset, (slice(None), span)).T if axis else _read(dataset, span)
 
 
 def _sparse(name: str, group: Any) -> Entry:

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ..entries import Array, Entry, Numeric, Other, Pieces, is_numeric
+from ..entries import Array, Entry, Numeric, Other, is_numeric, slices
 
 SUFFIXES = ".npy", ".npz"
 
@@ -19,15 +19,13 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
     """List the arrays from their headers."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
-            entry = _entry("", lambda: path.open("rb"))
-            pieces = partial(_pieces, path)
-            return [entry._replace(pieces=pieces) if isinstance(entry, Numeric) else entry]
+            return [_entry("", partial(path.open, "rb"), partial(_mapped, path))]
     archive = stack.enter_context(zipfile.ZipFile(path))
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     return [_entry(name.removesuffix(".npy"), partial(archive.open, name)) for name in names]
 
 
-def _entry(name: str, opener: Callable[[], IO[bytes]]) -> Entry:
+def _entry(name: str, opener: Callable[[], IO[bytes]], take: Callable | None = None) -> Entry:
     with opener() as file:
         # Version 3 differs from 2 only in how field names are encoded.
         old = npy.read_magic(file) == (1, 0)
@@ -41,10 +39,9 @@ def _entry(name: str, opener: Callable[[], IO[bytes]]) -> Entry:
         with opener() as file:
             return npy.read_array(file, allow_pickle=False)
 
-    return Numeric(name, shape, load)
+    return Numeric(name, shape, load, partial(slices, take, shape) if take else None)
 
 
-def _pieces(path: Path, axis: int, frames: int) -> Pieces:
-    """Each piece has a memory map of its own, whose pages would otherwise stay resident."""
-    for start in range(0, npy.open_memmap(path, "r").shape[axis], frames):
-        yield np.array(npy.open_memmap(path, "r").swapaxes(0, axis)[start : start + frames])
+def _mapped(path: Path, where: tuple[slice, slice]) -> Array:
+    """Each part has a memory map of its own, whose pages would otherwise stay resident."""
+    return np.array(npy.open_memmap(path, "r")[where])
