@@ -86,7 +86,7 @@ def same(actual, expected):
 def refusal(path, **options):
     with pytest.raises(ValueError, match=path.name) as caught:
         read_array(path, **options)
-    message = str(caught.value)
+    message = str(caught.value).removeprefix(str(path))  # The folder has the test's own name.
     assert caught.type is ValueError
     assert "\n" not in message
     assert "; " in message
@@ -210,7 +210,7 @@ def test_hdf5_stays_inside_the_file(tmp_path):
     same(read_array(path, key="g.x"), COMPLEX)
     assert "a link to /link/x" in refusal(path, key="soft")
     for key in ("link", "raw", "virtual"):
-        assert "external" in refusal(path, key=key).split(": ", 1)[1]
+        assert "external" in refusal(path, key=key)
 
 
 @pytest.mark.parametrize("name", ["a.npy", "a.npz"])

@@ -143,8 +143,8 @@ def test_errors_in_the_block_are_the_callers_own(tmp_path):
 def test_a_truncated_npy_fails_before_its_first_piece(tmp_path):
     path = save(tmp_path / "a.npy", REAL)
     path.write_bytes(path.read_bytes()[:-8])
-    with pytest.raises(ValueError, match="truncated"), open_recording(path, counts=[4]) as file:
-        next(file.pieces(5))
+    with pytest.raises(ValueError, match="is truncated"), open_recording(path, counts=[4]):
+        pass
 
 
 def test_an_hdf5_file_that_a_writer_holds_is_not_called_damaged(tmp_path, monkeypatch):
