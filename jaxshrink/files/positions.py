@@ -89,9 +89,7 @@ def _acoular(text: str) -> Array:
     if "<!ENTITY" in text:  # Entities can expand without bound.
         raise Refusal("declares XML entities, which are not read; write the values out")
     places = []
-    for element in ElementTree.fromstring(text.strip()).iter():
-        if element.tag.rpartition("}")[2].lower() != "pos":
-            continue
+    for element in ElementTree.fromstring(text.strip()).iterfind(".//{*}pos"):
         cells = {"z": "0"} | {name.lower(): cell.strip() for name, cell in element.attrib.items()}
         places.append([parse(cells.get(axis, "")) for axis in "xyz"])
         if not all(isinstance(value, float) for value in places[-1]):
