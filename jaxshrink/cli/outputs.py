@@ -11,10 +11,8 @@ def check(args: Namespace) -> None:
     files.check_writable(args.out, overwrite=args.force)
     if args.plot is True:
         args.plot = args.out.with_suffix(".png")
-    if args.plot and args.plot.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"--plot writes .png, .pdf or .svg, not {args.plot}")
-    if args.plot and args.plot.exists() and not args.force:
-        raise ValueError(f"{args.plot} exists; pass --force to replace it")
+    if args.plot:
+        files.check_writable(args.plot, (".png", ".pdf", ".svg"), overwrite=args.force)
 
 
 def save(args: Namespace, entries: dict[str, Any], version: int) -> None:

@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +12,21 @@ from jaxshrink.plumbing import storage
 
 from .errors import Refusal, reporting
 
+_SUFFIXES = ".npz", ".mat"
 _FAILURE = ("cannot be written", "check the free space and permissions, or choose another path")
 
 
-def check_writable(path: Path, *, overwrite: bool) -> None:
-    """Raise the errors of `write_arrays` that can be foreseen, and create nothing."""
+def check_writable(path: Path, suffixes: Sequence[str] = _SUFFIXES, *, overwrite: bool) -> None:
+    """Raise the errors of writing a file that can be foreseen, and create nothing."""
     with reporting(path, *_FAILURE):
         if path.is_dir():
-            raise Refusal("this is a folder; give a file name that ends in .npz or .mat")
-        if path.suffix.lower() not in (".npz", ".mat"):
-            raise Refusal(f"cannot write the extension {path.suffix!r}; use .npz or .mat")
+            raise Refusal(
+                f"this is a folder; give a file name that ends in {' or '.join(suffixes)}"
+            )
+        if path.suffix.lower() not in suffixes:
+            raise Refusal(
+                f"cannot write the extension {path.suffix!r}; use {' or '.join(suffixes)}"
+            )
         if os.path.lexists(path) and not overwrite:
             raise Refusal("already exists; pass --force to replace it, or choose another path")
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))

@@ -94,6 +94,8 @@ def test_plot_and_no_overwriting(run):
     before = Path("a.npz").read_bytes()
     assert "--force" in run("fit y.npy --angle 3 --out a.npz", 1)
     assert "--force" in run("fit y.npy --angle 3 --out b.npz --plot a.png", 1)
+    assert "use .png or" in run("fit y.npy --angle 3 --out b.npz --plot a.jpg", 1)
+    assert "not a folder" in run("fit y.npy --angle 3 --out b.npz --plot a.npz/b.png", 1)
     assert Path("a.npz").read_bytes() == before and not Path("b.npz").exists()
 
 
