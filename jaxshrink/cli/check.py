@@ -11,7 +11,7 @@ from jaxshrink.core import cusolver
 from jaxshrink.core.devices import local_devices
 from jaxshrink.core.precision import has_double
 from jaxshrink.methods.table import METHODS
-from jaxshrink.plumbing.arguments import suggestion, whole
+from jaxshrink.plumbing.arguments import pick, whole
 from jaxshrink.studies.checkup import examining, jobs, yardsticks
 from jaxshrink.sweeps.asking.spec import MAX_TRIALS
 from jaxshrink.sweeps.running.engine import environment
@@ -31,8 +31,7 @@ def run(args: Namespace) -> None:
     usual = MOST_LANES * len(devices) if args.full and accelerated(devices) else _TRIALS
     trials = whole("--trials", usual if args.trials is None else args.trials, 1, MAX_TRIALS)
     for method in args.methods or ():
-        if method not in METHODS:
-            raise ValueError(f"--methods: unknown method {method!r}; {suggestion(method, METHODS)}")
+        pick("--methods", method, METHODS)
     facts = environment(devices) | {"runtime": " ".join(devices[0].client.platform_version.split())}
     facts |= {"cuSOLVER": _cusolver(), "XLA_FLAGS": os.environ.get("XLA_FLAGS", "none")}
     print("\n".join(f"{name}: {value}" for name, value in (facts | {"trials": trials}).items()))

@@ -109,9 +109,7 @@ def from_scenes(points: Sequence[Point], batch: int, model: Model, manifold: boo
     """`batch` trials at each point in a step, drawn only when the step is due."""
     alike: dict[tuple, list[Point]] = {}  # Points that differ only in real numbers share a program.
     for point in points:
-        shapes = (value.shape for value in point.continuous.values())
-        kind = point.scenario, point.snapshots, point.static, *shapes
-        alike.setdefault(kind, []).append(point)
+        alike.setdefault((point.scenario, point.snapshots, point.shape), []).append(point)
     programs = [_drawing(group, batch) for group in alike.values()]
 
     def source(rng: np.random.Generator, steps: int) -> Stage:
