@@ -54,6 +54,7 @@ def test_check_reports_and_can_fail(monkeypatch, capsys):
     assert len(re.findall(r"^oas .* single .* ok$", report, re.MULTILINE)) == 2
     assert report.count("  nothing to compare\n") == 2
     assert "jax: " in report and "no accelerator" in report and "--all" in report
+    monkeypatch.setattr(yardsticks, "SIZES", [])  # Each row of eigh compiles anew in every run.
     monkeypatch.setattr(examining, "default_platform", lambda: "gpu")
     monkeypatch.setattr("jaxshrink.cli.check.METHODS", {"oas": None})
     monkeypatch.setattr(jobs, "TELLING", [])
@@ -61,6 +62,7 @@ def test_check_reports_and_can_fail(monkeypatch, capsys):
     monkeypatch.setattr(examining, "SINGLE_DB", 1e-12)
     assert "agree with the CPU: oas in single" in run("check --methods oas --trials 20", 1)
     assert "did you mean 'oas'" in run("check --methods oaz", 1)
+    monkeypatch.setattr(yardsticks, "SIZES", [Size(3, 6)])
     monkeypatch.setattr(linalg, "eigh", lambda x: linalg._plain_eigh(x.conj()))
     assert "eigh in double at N = 3, eigh in single" in run("check --trials 20", 1)
 
