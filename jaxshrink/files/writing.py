@@ -18,15 +18,12 @@ _FAILURE = ("cannot be written", "check the free space and permissions, or choos
 
 def check_writable(path: Path, suffixes: Sequence[str] = _SUFFIXES, *, overwrite: bool) -> None:
     """Raise the errors of writing a file that can be foreseen, and create nothing."""
+    choices = " or ".join(suffixes)
     with reporting(path, *_FAILURE):
         if path.is_dir():
-            raise Refusal(
-                f"this is a folder; give a file name that ends in {' or '.join(suffixes)}"
-            )
+            raise Refusal(f"this is a folder; give a file name that ends in {choices}")
         if path.suffix.lower() not in suffixes:
-            raise Refusal(
-                f"cannot write the extension {path.suffix!r}; use {' or '.join(suffixes)}"
-            )
+            raise Refusal(f"cannot write the extension {path.suffix!r}; use {choices}")
         if os.path.lexists(path) and not overwrite:
             raise Refusal("already exists; pass --force to replace it, or choose another path")
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))

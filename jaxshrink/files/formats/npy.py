@@ -19,7 +19,7 @@ def entries(path: Path, stack: ExitStack) -> list[Entry]:
     """List the arrays from their headers."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
-            return [_entry("", partial(path.open, "rb"), partial(_mapped, path))]
+            return [_entry("", lambda: path.open("rb"), partial(_mapped, path))]
     archive = stack.enter_context(zipfile.ZipFile(path))
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     return [_entry(name.removesuffix(".npy"), partial(archive.open, name)) for name in names]
