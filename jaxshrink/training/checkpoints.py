@@ -11,7 +11,7 @@ import numpy as np
 from jaxshrink.estimators.learned.model import Model, trust_network
 from jaxshrink.plumbing import storage
 
-FILE, _VERSION = "checkpoint.npz", 3
+_CHECKPOINT, _VERSION = "checkpoint.npz", 3
 _SCORE_TOLERANCE, _SLOPE_TOLERANCE = 1e-4, 1e-2  # For another device's round-off.
 _OTHER_CODE = "other scenes, another model or another loss"
 # Version 1 scored the model with a manifold against an optimum found in single precision, which is
@@ -52,12 +52,17 @@ class Run(NamedTuple):
     first_move: float | None = None
 
 
+def check_folder(folder: Path) -> None:
+    """Refuse a folder that holds other files and no checkpoint."""
+    storage.holds(folder, _CHECKPOINT)
+
+
 def save(
     folder: Path, run: Run, progress: Progress, slopes: tuple[float, float], own_loss: bool
 ) -> None:
     """`slopes` are the lengths of the gradient at the first parameters and at these."""
     header = {"run": run._asdict(), "curve": progress.curve, "slopes": slopes}
-    storage.write_archive(folder / FILE, "checkpoint", _VERSION, header, _arrays(progress))
+    storage.write_archive(folder / _CHECKPOINT, "checkpoint", _VERSION, header, _arrays(progress))
     rows = [row[: 3 if own_loss else 2] for row in (Score._fields, *progress.curve)]
     table = "".join(",".join(map(str, row)) + "\n" for row in rows)
     storage.write_text(folder / "validation.csv", table)
@@ -75,7 +80,7 @@ def resume(
     The first score cannot show every edit: a last layer of zeros hides the others. So today's code
     must also `validate` the stored model as it was scored, and find the stored `slope`s.
     """
-    path = folder / FILE
+    path = folder / _CHECKPOINT
     if not path.exists():
         return start
     header, arrays = storage.read_archive(path, "checkpoint", _VERSION)

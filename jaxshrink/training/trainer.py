@@ -19,7 +19,6 @@ from jaxshrink.core.precision import working_in
 from jaxshrink.core.trial import Trial
 from jaxshrink.estimators.learned import model as models
 from jaxshrink.estimators.learned.model import Model
-from jaxshrink.plumbing import storage
 from jaxshrink.plumbing.arguments import listed, typed, whole
 from jaxshrink.plumbing.locking import sole_writer
 from jaxshrink.plumbing.progress import progress_bar
@@ -124,7 +123,7 @@ def train(
 
     folder = None if out is None else Path(out)
     if folder is not None:
-        storage.holds(folder, checkpoints.FILE)  # It refuses a folder of other files.
+        checkpoints.check_folder(folder)
     validation = source(np.random.default_rng([seed, 0]), _VALIDATION_BATCHES)
     if theirs := users_parts([loss, given.apply]):
         refuse_frozen_draws(partial(Trace.now, partial(scores, loss), model, validation(0)), theirs)
