@@ -1,7 +1,5 @@
 """A run's folder: the checkpoint from which it resumes, and its validation curve."""
 
-import csv
-import io
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -55,8 +53,8 @@ class Run(NamedTuple):
 
 
 def check_folder(folder: Path) -> None:
-    if (found := storage.contents(folder)) and _CHECKPOINT not in found:
-        raise ValueError(f"{folder} holds other files, such as {found[0]}; choose another folder")
+    """Refuse a folder that holds other files and no checkpoint."""
+    storage.holds(folder, _CHECKPOINT)
 
 
 def save(
@@ -65,11 +63,9 @@ def save(
     """`slopes` are the lengths of the gradient at the first parameters and at these."""
     header = {"run": run._asdict(), "curve": progress.curve, "slopes": slopes}
     storage.write_archive(folder / _CHECKPOINT, "checkpoint", _VERSION, header, _arrays(progress))
-    table, columns = io.StringIO(), 3 if own_loss else 2
-    rows = [row[:columns] for row in (Score._fields, *progress.curve)]
-    csv.writer(table, lineterminator="\n").writerows(rows)
-    with storage.replacing(folder / "validation.csv") as file:
-        file.write(table.getvalue().encode())
+    rows = [row[: 3 if own_loss else 2] for row in (Score._fields, *progress.curve)]
+    table = "".join(",".join(map(str, row)) + "\n" for row in rows)
+    storage.write_text(folder / "validation.csv", table)
 
 
 def resume(
