@@ -63,6 +63,8 @@ def pure(
 
     @functools.wraps(function)
     def entry(*args: Any, **kwargs: Any) -> Any:
+        if all(isinstance(value, Array) for value in (*args, *kwargs.values())):
+            return run(*args, **kwargs)  # The rest would add a fifth to a small problem's time.
         call = signature.bind(*args, **kwargs)
         if any(map(_is_foreign, map(type, call.arguments.values()))):
             call.arguments.update(plain_arguments(call.arguments, "mask" in signature.parameters))
