@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxshrink.core.arrays.labels import by_label
-from jaxshrink.core.precision import working_in
 from jaxshrink.core.rows import Block
 from jaxshrink.fitting.checking.covariances import check_count, stand_in_rows
 from jaxshrink.fitting.checking.inputs import Axes, Inputs, check_inputs
@@ -20,7 +19,7 @@ from jaxshrink.fitting.mending.steps import Mending, mend
 from jaxshrink.fitting.near_the_look import Batch, leaves_signal_out, with_signal
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.fitting.result import Deferred, Fit
-from jaxshrink.fitting.solving.solve import Request, Solution, solve
+from jaxshrink.fitting.solving.solve import Request, solve
 from jaxshrink.fitting.warning.report import of_main_lobe, report
 from jaxshrink.fitting.warning.symptoms import are_covariances, vanishing_steering
 from jaxshrink.methods import auto
@@ -211,7 +210,7 @@ def _fit(
     problems = [problem and problem.constrained() for problem in mended]
     if options.keys() & {"pulses", "targets"}:  # These describe the user's own channels.
         problems = [problem and problem.on_all_channels() for problem in problems]
-    work = partial(_solve_in, inputs.double, originals, problems, kept=kept)
+    work = partial(solve, originals, problems, kept=kept)
 
     numbers = math.prod(axes.batch) * request.shape[1] ** 2
     eager = numbers <= max(_EAGER_NUMBERS, inputs.snapshots.size)
@@ -219,33 +218,27 @@ def _fit(
     unsure = signal is None and "pulses" not in options
     told = of_main_lobe(solved, mended, kept, batch, masked) if unsure else []
     report(solved, problems, axes, told)
-    estimate, *words = jax.tree.map(axes.restore, solved)
-    fields = vars(estimate) | {"weights": inputs.as_given(estimate.weights)}
-    if estimate.trust is not None and np.isnan(estimate.trust).all():
-        fields["trust"] = None
+    fields = jax.tree.map(axes.restore, solved)
+    fields["weights"] = inputs.as_given(fields["weights"])
     if not eager:  # The copy keeps the result from changing if the user reuses their arrays.
-        earlier = copy.deepcopy((work, request, solved.fields.weights))
+        earlier = copy.deepcopy((work, request, solved["weights"]))
         fields["covariance"] = Deferred(_covariance, *earlier, axes)
-    method, reason = (text.astype(str) if axes.batch else text.item() for text in words)
-    return Fit(**fields, method=method, reason=reason)
-
-
-def _solve_in(double: bool, *work: Any, **named: Any) -> Solution:
-    with working_in(double, "pass single-precision arrays to use the TPU"):
-        return solve(*work, **named)
+    for name in "method", "reason":
+        fields[name] = fields[name].astype(str) if axes.batch else fields[name].item()
+    return Fit(**fields)
 
 
 def _covariance(work: Callable, request: Request, weights: np.ndarray, axes: Axes) -> np.ndarray:
     """That of the `weights` found earlier. A user's method may have been edited since."""
-    fields = work(request).fields
+    fields = work(request)
     size = np.nanmax(abs(weights), initial=0)
-    same = np.allclose(fields.weights, weights, 0, _SAME_WEIGHTS * size, equal_nan=True)
-    if not (same or request.chosen.call.is_ours or np.isnan(fields.covariance).all()):
+    same = np.allclose(fields["weights"], weights, 0, _SAME_WEIGHTS * size, equal_nan=True)
+    if not (same or request.chosen.call.is_ours or np.isnan(fields["covariance"]).all()):
         raise ValueError(
             "this fit's covariances are large, and so were left until they are read, but its "
             "method gives other weights now; fit again, and read .covariance before any edit"
         )
-    return axes.restore(fields.covariance)
+    return axes.restore(fields["covariance"])
 
 
 def _mirrored(problem: Problem) -> Problem:

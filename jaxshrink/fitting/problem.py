@@ -55,6 +55,10 @@ class Problem(NamedTuple):
         return self.snapshots.shape[1]
 
     @property
+    def double(self) -> bool:
+        return self.steering.real.dtype == np.float64
+
+    @property
     def effective(self) -> float:
         """The L of the formulas: with weights m, (Σm)²/Σm²."""
         if self.weights is None or not len(self.weights):

@@ -43,7 +43,6 @@ class Method:
         native: whether it takes padded `Snapshots`, zero rows in a manifold, and traced floats.
         direct: whether it has no fixed point, so that all trials take equally long.
         spectral: whether it needs only the sample covariance and the count of snapshots.
-        keeps_real: whether its covariance is real for real data, even if the steering is complex.
         mends: whether it leaves out idle channels, where `fit` has not already done so.
         slowness: how many times fewer trials it gets where every method is run.
         title: its name in a figure.
@@ -54,7 +53,6 @@ class Method:
     native: bool = False
     direct: bool = False
     spectral: bool = False
-    keeps_real: bool = False
     mends: bool = False
     slowness: int = 1
     title: str = ""
@@ -136,7 +134,7 @@ def without_idle_channels(trial: Trial, persymmetric: bool | None = False) -> Tr
 
 
 def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Method:
-    return Method(function, title=title, **{"native": True, "keeps_real": True} | promises)
+    return Method(function, title=title, native=True, **promises)
 
 
 def _as_estimate(

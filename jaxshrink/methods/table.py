@@ -56,20 +56,20 @@ METHODS = {
     "fixed": built_in(fixed_loading, "Fixed loading", direct=True, spectral=True),
     "gull-mackay": built_in(gull_mackay, "Gull-MacKay", direct=True, spectral=True),
     "qis": built_in(qis, "QIS", direct=True, spectral=True),
-    "spiked": built_in(spiked, "Spiked", keeps_real=False, direct=True, spectral=True),
+    "spiked": built_in(spiked, "Spiked", direct=True, spectral=True),
     "dmr": built_in(dmr, "DMR", direct=True, spectral=True),
-    "krylov": built_in(krylov, "Krylov", keeps_real=False, direct=True),
+    "krylov": built_in(krylov, "Krylov", direct=True),
     "cwh": built_in(cwh, "CWH"),
     "robust-capon": built_in(robust_capon, "Robust Capon", direct=True, spectral=True),
-    "eigenspace": built_in(eigenspace, "Eigenspace", keeps_real=False, direct=True, spectral=True),
-    "mldr": built_in(mldr, "MLDR", keeps_real=False, direct=True),
+    "eigenspace": built_in(eigenspace, "Eigenspace", direct=True, spectral=True),
+    "mldr": built_in(mldr, "MLDR", direct=True),
     "gu-leshem": built_in(gu_leshem, "Gu-Leshem", direct=True),
-    "efa": built_in(efa, "EFA", keeps_real=False, direct=True),
-    "jdl": built_in(jdl, "JDL", keeps_real=False, direct=True),
+    "efa": built_in(efa, "EFA", direct=True),
+    "jdl": built_in(jdl, "JDL", direct=True),
     "cmt": built_in(cmt, "CMT", direct=True, spectral=True),
-    "stap-cv": built_in(stap_cv, "STAP-CV", keeps_real=False, direct=True),
+    "stap-cv": built_in(stap_cv, "STAP-CV", direct=True),
     "manifold-cv": built_in(manifold_cv, "Manifold-CV", mends=True),
-    "extract": built_in(extract, "Extract", keeps_real=False, direct=True, mends=True),
+    "extract": built_in(extract, "Extract", direct=True, mends=True),
     "learned": built_in(learned, "Learned", direct=True, spectral=True, mends=True),
     "auto": built_in(auto, "Auto"),
     # Its targets may be a user's functions, so it makes none of the promises of ours.
@@ -84,7 +84,7 @@ BLENDS = {
 }
 """What `auto` can choose beside `METHODS`."""
 
-SPARE = built_in(spare, "Extract", keeps_real=False, direct=True, spectral=True)
+SPARE = built_in(spare, "Extract", direct=True, spectral=True)
 """What `auto` runs for `extract` if it has only a covariance."""
 
 ALL = [name for name, method in METHODS.items() if method.native and not method.oracle]

@@ -136,6 +136,17 @@ def test_very_few_snapshots(count):
     assert_sound(js.fit(Y[:count], S), S)
 
 
+@pytest.mark.filterwarnings("ignore:.*DC offset")
+def test_real_snapshots_get_a_complex_covariance_only_if_their_weights_need_it():
+    assert not np.iscomplexobj(js.fit(Y.real, S, "oas").covariance)
+    result = js.fit(Y.real, S, "eigenspace", signal=False)
+    assert_allclose(result.weights, ref.mvdr(result.covariance, S), 1e-7)
+    drifting = np.random.default_rng(0).normal(size=(60, ref.SENSORS)).cumsum(0)
+    result = js.fit(drifting, S, signal=False)
+    assert "averaged" in result.reason
+    assert_allclose(result.weights, ref.mvdr(result.covariance, S), 1e-7)
+
+
 def test_integers_are_not_wrapped():
     counts, steering = np.round(1000 * Y.real).astype(np.int16), [1, 1, 1, -1, 1, 2]
     result = js.fit(counts, steering)

@@ -67,10 +67,6 @@ class Inputs(NamedTuple):
     nulls: np.ndarray | None = None
     manifold: np.ndarray | None = None
 
-    @property
-    def double(self) -> bool:
-        return self.steering.real.dtype == np.float64
-
     def problems(self, floor: float | None = None) -> list[Problem]:
         """Each problem, with the snapshots that are kept and not all zero."""
         batch, data, order = self.axes

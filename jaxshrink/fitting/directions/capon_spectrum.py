@@ -78,7 +78,7 @@ def capon_spectrum(
 
     group: list[Any] = [problems[index] for index in live]
     padding = Padding.of(shape, 1, pad_rows=True)
-    with working_in(inputs.double, "pass single-precision arrays to use the TPU"):
+    with working_in(group[0].double, "pass single-precision arrays to use the TPU"):
         batch = padding.batch(group, len(problems), covariance=True, record=False)
         task = _by_rows if count is None and subarray is None else _by_spectrum
         job = Job(task, None, batch.take, batch.layout)

@@ -1,7 +1,7 @@
 """Problems of many sizes as one batch of one shape, for the batch runner."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.rows import Kept, Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Curve, Estimate
-from jaxshrink.estimators.blends import Blend
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.search import GRID_POINTS
 
@@ -37,19 +36,18 @@ class _Given:
     def load(self, shared: None, item: Trial) -> Trial:
         return item
 
-    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Blend:
-        """What `fit` keeps of an estimate. The `share` goes into the reason alone."""
+    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Any:
+        """What `fit` keeps of an estimate."""
         (one,) = estimates
         unknown = jnp.full((*one.rho.shape, GRID_POINTS), jnp.nan, one.rho.dtype)
-        curve = (one.curve or Curve(unknown, unknown)) if self.record else None
-        covariance: Any = one.covariance if self.covariance else None
-        more: dict = {"shares": one.shares, "share": getattr(one, "share", jnp.zeros_like(one.rho))}
-        if trial.manifold is not None:
-            more["trust"] = one.rho * jnp.nan if one.trust is None else one.trust
-        if trial.sector is not None:
-            more["steering"] = trial.steering[None] if one.steering is None else one.steering
-        scalars = one.rho, one.steps, one.residual, one.status
-        return Blend(one.weights, covariance, *scalars, curve, **more)
+        steering = trial.steering[None] if one.steering is None else one.steering
+        fields: dict[str, Any] = {
+            "covariance": one.covariance if self.covariance else None,
+            "curve": (one.curve or Curve(unknown, unknown)) if self.record else None,
+            "trust": None if trial.manifold is None else one.trust,
+            "steering": None if trial.sector is None else steering,
+        }
+        return replace(one, history=None, **fields)
 
 
 class Padding(NamedTuple):

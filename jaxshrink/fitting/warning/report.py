@@ -28,7 +28,7 @@ def report(solved: Solution, problems: Sequence, axes: Axes, more: Sequence[list
 
     `more` has further warnings for each problem, or is empty.
     """
-    status, weights = solved.fields.status, solved.fields.weights
+    status, weights = solved["status"], solved["weights"]
     if (status == Status.NO_DATA).all():
         raise ValueError(
             "there is nothing to fit: give at least 2 nonzero snapshots, more than block, "
@@ -65,11 +65,11 @@ def of_main_lobe(
     `mended` are the problems before their constraints. `kept` (P, K) is where `auto` kept such a
     source, and None if the method was not left to it.
     """
-    if kept is None and (solved.method == "extract").any():
+    if kept is None and (solved["method"] == "extract").any():
         return []
     # A floor and a sector are remedies for a cancelled signal, so their problems need no check.
     exposed = [one if one and one.floor is None and one.sector is None else None for one in mended]
-    weights = solved.fields.weights * (1 if kept is None else ~kept[..., None])
+    weights = solved["weights"] * (1 if kept is None else ~kept[..., None])
     ours = [one.our_weights(w) if one else w for one, w in zip(exposed, weights, strict=True)]
     text = cancellation.NAMED if kept is None else NULLED
     cancelled = cancellation.cancelling(exposed, ours, batch, named=kept is None)
