@@ -1,6 +1,7 @@
 """A bare covariance or bare weights as an `Estimate`, whether a method or a model gave them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +15,27 @@ from jaxshrink.core.types import Estimate, direct_estimate, finite_status
 _MOST_ASYMMETRY = 1e-2  # Of the largest entry. A round figure, above what round-off leaves.
 
 
-def from_covariance(covariance: Any, steering: Any) -> Estimate:
+def as_estimate(answer: Any, steering: Any, who: str, bare: Callable[[Any], Estimate]) -> Estimate:
+    """What a user's function has returned. If that is only weights, `bare` makes the rest."""
+    if isinstance(answer, Estimate):
+        return answer
+    shape, square = getattr(answer, "shape", type(answer).__name__), steering.shape * 2
+    if shape not in (steering.shape, square):
+        raise ValueError(
+            f"{who} must return an Estimate or weights of shape {steering.shape}, or a "
+            f"covariance of shape {square}, not {shape}"
+        )
+    return _from_covariance(answer, steering) if shape == square else bare(answer)
+
+
+def weights_alone(weights: Any) -> Estimate:
+    """Weights as an `Estimate` whose covariance and ρ are NaN."""
+    weights = jnp.asarray(weights) * 1.0
+    unknown = jnp.full((), jnp.nan, weights.real.dtype)
+    return direct_estimate(weights, jnp.broadcast_to(unknown, weights.shape * 2), unknown)
+
+
+def _from_covariance(covariance: Any, steering: Any) -> Estimate:
     """A covariance as an `Estimate`, with its MVDR weights and a ρ of NaN.
 
     One that is far from Hermitian, as when a conjugate was forgotten, is a failure.

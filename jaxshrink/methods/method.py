@@ -7,15 +7,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
 from jaxshrink.core.beamforming import noise_power
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
-from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.answers import from_covariance
+from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.answers import as_estimate, weights_alone
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
@@ -115,7 +114,8 @@ class Method:
             result = function(trial, **options) if self.oracle else function(*trial[:2], **options)
         floor = None if min_white_noise_gain_db is None else "min_white_noise_gain_db"
         needs = "detection" if self.needs_covariance else floor
-        result = _as_estimate(result, trial.steering, needs, function)
+        bare = functools.partial(_refuse_weights, needs, function) if needs else weights_alone
+        result = as_estimate(result, trial.steering, "an estimator", bare)
         if min_white_noise_gain_db is None:
             return result
         look = trial.steering if result.steering is None else result.steering
@@ -137,32 +137,12 @@ def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Metho
     return Method(function, title=title, native=True, **promises)
 
 
-def _as_estimate(
-    result: Any, steering: Any, needs_covariance: str | None, function: Any
-) -> Estimate:
-    """What a `function` returned, with NaN for what it does not tell.
-
-    `needs_covariance` names what has no use for bare weights, if anything.
-    """
-    if isinstance(result, Estimate):
-        return result
-    shape, square = getattr(result, "shape", type(result).__name__), steering.shape * 2
-    if shape == square:
-        return from_covariance(result, steering)
-    if shape != steering.shape:
-        raise ValueError(
-            f"an estimator must return an Estimate or weights of shape {steering.shape}, or a "
-            f"covariance of shape {square}, not {shape}"
-        )
-    if needs_covariance:
-        raise ValueError(
-            f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
-            f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
-            'as js.from_numpy(function, returns="covariance")'
-        )
-    weights = jnp.asarray(result) * 1.0
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, jnp.broadcast_to(unknown, square), unknown)
+def _refuse_weights(needs_covariance: str, function: Any, weights: Any) -> Estimate:
+    raise ValueError(
+        f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
+        f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
+        'as js.from_numpy(function, returns="covariance")'
+    )
 
 
 @dataclass(frozen=True, eq=False)

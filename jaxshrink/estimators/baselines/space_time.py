@@ -8,13 +8,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxshrink.core.arrays.pure import pure
-from jaxshrink.core.beamforming import covariance_for_weights, mvdr_weights
-from jaxshrink.core.linalg import epsilon, mm, scaled
+from jaxshrink.core.beamforming import mvdr_weights
+from jaxshrink.core.linalg import mm, scaled
 from jaxshrink.core.rows import Data, Snapshots, admit
 from jaxshrink.core.space_time import bins, elements_of
 from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.estimators.answers import from_weights
 from jaxshrink.estimators.baselines.spectral import smi
-from jaxshrink.estimators.s2cm import s2cm
 from jaxshrink.estimators.space_time import towards_look
 
 _CMT_LOADING = 1e-3  # Of the mean power: the noise under clutter of 30 dB.
@@ -25,8 +25,7 @@ def _reduced_smi(data: Snapshots, look: Array, pulses: int, beams: int | None) -
     filters = np.kron(bins(pulses, 3), bins(elements_of(pulses, data.rows.shape[1]), beams))
     basis = towards_look(data, look, pulses, filters)
     inner = smi(Snapshots(mm(data.rows, basis.conj()), data.kept), mm(look, basis.conj()))
-    weights, definite = mm(basis, inner.weights), s2cm(data, epsilon(basis) ** 0.5)
-    return direct_estimate(weights, covariance_for_weights(definite, weights, look), inner.rho)
+    return from_weights(mm(basis, inner.weights), data, look, inner.rho)
 
 
 @partial(pure, static_argnames="pulses")

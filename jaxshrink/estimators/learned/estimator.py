@@ -13,7 +13,7 @@ from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.manifold import unit_atoms
 from jaxshrink.core.rows import Data, Kept, Snapshots, admit_geometry
 from jaxshrink.core.types import Estimate
-from jaxshrink.estimators.answers import from_covariance, from_weights
+from jaxshrink.estimators.answers import as_estimate, from_weights
 from jaxshrink.estimators.eigen import Eigen
 from jaxshrink.estimators.learned.candidates import combine, propose
 from jaxshrink.estimators.learned.features import Modes, describe
@@ -138,14 +138,8 @@ def from_snapshots(
         asked["mask"] = data.kept.mask
     with tracing(model.apply):
         answer = model.apply(model.parameters, data.rows, steering, **asked)
-    if isinstance(answer, Estimate):
-        return answer
-    shape = getattr(answer, "shape", type(answer).__name__)
-    if shape == steering.shape * 2:
-        return from_covariance(answer, steering)
-    if shape != steering.shape:
-        raise ValueError(
-            f"the model must return an Estimate or weights of shape {steering.shape}, or a "
-            f"covariance of shape {steering.shape * 2}, not {shape}"
-        )
-    return from_weights(distortionless(answer, steering), data, steering)
+
+    def bare(weights: Array) -> Estimate:
+        return from_weights(distortionless(weights, steering), data, steering)
+
+    return as_estimate(answer, steering, "the model", bare)

@@ -29,7 +29,8 @@ from jaxshrink.core.beamforming import optimal_sinr, true_factor, true_steering
 from jaxshrink.core.linalg import abs2, adjoint, mm, rescale, scaled
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
-from jaxshrink.core.types import Estimate, direct_estimate
+from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.answers import weights_alone
 from jaxshrink.estimators.detection.alarms import cell_covariance, whiten, whitened
 from jaxshrink.estimators.detection.p_values import TrainingSet
 from jaxshrink.methods.method import built_in
@@ -55,9 +56,7 @@ class _WithDetector(Estimate):
 
 def _p_values(snapshots: Snapshots, steering: Array, *, heavy_tails: bool = False) -> Estimate:
     detector = TrainingSet.of(snapshots, heavy_tails).look(steering)
-    unknown = jnp.full((), jnp.nan, detector.weights.real.dtype)
-    estimate = direct_estimate(detector.weights, jnp.full(steering.shape * 2, unknown), unknown)
-    return _WithDetector(**vars(estimate), detector=detector)
+    return _WithDetector(**vars(weights_alone(detector.weights)), detector=detector)
 
 
 P_VALUES = built_in(_p_values, "p-values", direct=True)
