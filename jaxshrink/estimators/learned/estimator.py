@@ -1,6 +1,7 @@
 """Beamformers that a model sets: from the spectrum, from a manifold's fit, or from snapshots."""
 
-from typing import Any
+import functools
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxshrink.core.arrays.guest import Function
 from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.factorisation import Beam, distortionless
 from jaxshrink.core.manifold import unit_atoms
@@ -23,6 +25,20 @@ from jaxshrink.plumbing.user_code import tracing
 _LEAST_EIGENVALUE = 1e-14  # Of the largest: what double precision can still invert.
 
 
+def _pure_with_model(function: Function) -> Function:
+    """`pure`, for a function whose `model` may be a user's code."""
+    ours, theirs = (pure(function, idle=True, users_code=users) for users in (False, True))
+
+    @functools.wraps(function)
+    def entry(snapshots: Data, steering: ArrayLike, model: Any = None, **named: Any) -> Estimate:
+        if isinstance(model, Model) and model.architecture == "custom":
+            return theirs(snapshots, steering, with_only_floats(model), **named)
+        return ours(snapshots, steering, model, **named)
+
+    return cast(Function, entry)
+
+
+@_pure_with_model
 def learned(
     snapshots: Data,
     steering: ArrayLike,
@@ -58,19 +74,6 @@ def learned(
     >>> bool(js.sinr_loss(js.learned(snapshots, steering).weights, covariance, steering) > 0.5)
     True
     """
-    if isinstance(model, Model) and model.architecture == "custom":
-        return _of_user(snapshots, steering, with_only_floats(model), manifold=manifold, mask=mask)
-    return _of_ours(snapshots, steering, model, manifold=manifold, mask=mask)
-
-
-def _learned(
-    snapshots: Data,
-    steering: ArrayLike,
-    model: Model | None = None,
-    *,
-    manifold: ArrayLike | None = None,
-    mask: ArrayLike | None = None,
-) -> Estimate:
     model = Model.load(manifold=manifold is not None) if model is None else model
     check_fits(model, manifold is not None)
     data, look, responses, _ = admit_geometry(snapshots, mask, steering, manifold, None)
@@ -88,9 +91,6 @@ def _learned(
     eigen, modes = _decomposed(data, look)
     return _rebuilt(eigen, shrunk_spectrum(model, modes))
 
-
-_of_ours, _of_user = (pure(_learned, idle=True, users_code=users) for users in (False, True))
-learned.__wrapped__ = _learned  # type: ignore[attr-defined]  # As `pure` leaves it.
 
 # A user's model is traced at every call. The steps around it are jitted, so that they are not.
 _rebuilt = jax.jit(Eigen.estimate)
