@@ -8,9 +8,11 @@ wherever a strong source lies within 1 dB of the look. With `pulses` it does not
 secondary data hold no target, and what lies near the look there is clutter.
 """
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,49 +72,40 @@ class Choice(NamedTuple):
     switches: tuple[str, ...] = ()
 
 
-def candidates(call: Call, has_target: bool) -> dict[str, Choice]:
-    """The choice for each kind of data."""
+def _choice(call: Call, has_target: bool, findings: tuple[bool, ...]) -> Choice:
+    """The rules. The first that holds decides."""
+    heavy, correlated, deficient, familiar = findings
     block, persymmetric = call.options.get("block"), call.options.get("persymmetric")
     if "pulses" in call.options:
-        runs = () if call.geometric or persymmetric else ("correlated",)  # Those imply it.
-        switches: dict[str, tuple] = dict.fromkeys(("plain", "unfamiliar", "deficient"), ())
-        switches |= {"correlated": runs, "heavy-tailed": ("heavy_tails",)}
-        switches["heavy-tailed and correlated"] = ("heavy_tails", *runs)
-        return {kind: Choice("stap-cv", None, on) for kind, on in switches.items()}
+        runs = correlated and not (call.geometric or persymmetric)  # Those imply them.
+        return Choice("stap-cv", None, ("heavy_tails",) * heavy + ("correlated",) * runs)
     if call.geometric:
         # The network holds nothing out, and so needs independent snapshots. The folds do not.
-        folds, levelled = Choice("manifold-cv"), Choice("geometry")
-        quick = folds if persymmetric else Choice("learned")
-        kinds = {"plain": quick, "unfamiliar": quick, "deficient": folds, "correlated": folds}
-        return kinds | {"heavy-tailed": levelled, "heavy-tailed and correlated": levelled}
-    # The learned model has no use for a target, blocks or forward-backward averaging.
-    plain = "s2cm-cv" if has_target or block or persymmetric else "learned"
-    return {
-        "plain": Choice(plain, block),
-        "unfamiliar": Choice("s2cm-cv", block),
-        "deficient": Choice("s2cm-cv", block),
-        "correlated": Choice("s2cm-cv", block) if block else Choice("loadings", RUNS),
+        light = "manifold-cv" if correlated or deficient or persymmetric else "learned"
+        return Choice("geometry" if heavy else light)
+    if heavy:
         # `RUNS` serve independent snapshots too, which saves a compilation. Persymmetric ones need
         # a `block` of None instead, which leaves out each snapshot with its mirror image.
-        "heavy-tailed": Choice("models", block if persymmetric else block or RUNS),
-        "heavy-tailed and correlated": Choice("models", block or RUNS),
-    }
+        return Choice("models", block if persymmetric and not correlated else block or RUNS)
+    if correlated and not block:
+        return Choice("loadings", RUNS)
+    # The learned model has no use for a target, blocks or forward-backward averaging.
+    suits = familiar and not (deficient or has_target or block or persymmetric)
+    return Choice("learned" if suits else "s2cm-cv", block)
+
+
+def candidates(call: Call, has_target: bool) -> dict[tuple[bool, ...], Choice]:
+    """The choice for each combination of findings."""
+    return {x: _choice(call, has_target, x) for x in itertools.product((False, True), repeat=4)}
 
 
 def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, list[int]]:
     """The positions of the problems that each choice gets, in a batch with these diagnoses."""
     correlated = found.correlated | ("pulses" in call.options and found.score > _CORRELATED_CELLS)
-    tests = {  # The first that holds decides.
-        "heavy-tailed and correlated": found.heavy & correlated,
-        "heavy-tailed": found.heavy,
-        "correlated": correlated,
-        "deficient": found.deficient,
-        "unfamiliar": ~found.familiar,
-    }
-    kinds = np.select(list(tests.values()), list(tests), "plain")
-    choices, subsets = candidates(call, has_target), defaultdict(list)
-    for position, kind in enumerate(kinds):
-        subsets[choices[kind]].append(position)
+    table = np.column_stack([found.heavy, correlated, found.deficient, found.familiar])
+    choose, subsets = cache(partial(_choice, call, has_target)), defaultdict(list)
+    for position, findings in enumerate(table.tolist()):
+        subsets[choose(tuple(findings))].append(position)
     return subsets
 
 

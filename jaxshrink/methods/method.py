@@ -192,10 +192,13 @@ class Call:
         return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
     @property
+    def _has_users_model(self) -> bool:
+        return getattr(self.traced.get("model"), "architecture", None) == "custom"
+
+    @property
     def is_ours(self) -> bool:
         """Whether it runs none of the user's code."""
-        model = self.traced.get("model")
-        return self.method.native and (model is None or model.architecture != "custom")
+        return self.method.native and not self._has_users_model
 
     @property
     def pads(self) -> bool:
@@ -203,11 +206,7 @@ class Call:
 
         A user's model might not expect the extra modes.
         """
-        if self.method.native:
-            return self.is_ours
-        model = self.traced.get("model")
-        custom = isinstance(model, Model) and model.architecture == "custom"
-        return self.method.requires("mask") and not custom
+        return (self.method.native or self.method.requires("mask")) and not self._has_users_model
 
     @property
     def geometric(self) -> bool:
