@@ -87,20 +87,12 @@ def grown(stored: Manifest, asked: Manifest, defaults: dict[str, Any]) -> tuple[
     for key in _FIXED:
         if stored["spec"][key] != spec[key]:
             raise ChangedError(f"with {key} = {stored['spec'][key]}")
-    sensors = dict(zip(map(_text, _points(stored["spec"])), stored["sensors"], strict=True))
-    sensors_of_chunks = [sensors[_text(point)] for point in stored["chunk_points"]]
-
     axes, for_stored, for_asked = _joined_axes(stored["spec"], spec, defaults)
-    points = [point | for_stored for point in stored["chunk_points"]]
-    known = {_text(point): at for at, point in enumerate(points)}
-    point_numbers = []
-    for point, count in zip(_points(spec), asked["sensors"], strict=True):
-        if (number := known.get(_text(point | for_asked))) is None:
-            number = known[_text(point | for_asked)] = len(points)
-            points.append(point | for_asked)
-            sensors_of_chunks.append(count)
-        point_numbers.append(number)
-
+    old = [point | for_stored for point in stored["chunk_points"]]
+    new = [point | for_asked for point in _points(spec)]
+    held = set(map(_text, old))
+    points = old + [point for point in new if _text(point) not in held]
+    known = {_text(point): number for number, point in enumerate(points)}
     methods, method_numbers = _joined_methods(whole, asked)
     metrics = _joined_metrics(spec["metrics"], stored["spec"]["metrics"])
     whole["spec"] = spec | {"axes": axes, "methods": methods, "metrics": metrics}
@@ -112,9 +104,16 @@ def grown(stored: Manifest, asked: Manifest, defaults: dict[str, Any]) -> tuple[
     whole["swept_options"] = _joined(asked["swept_options"], stored["swept_options"])
     left_out = whole["stems"].keys() - asked["stems"].keys()
     whole["oracles"] = asked["oracles"] + [one for one in stored["oracles"] if one in left_out]
+    sensors = _sensors(asked, for_asked) | _sensors(stored, for_stored)
     # A combination of old and new values may never have been asked for. Its N is unknown.
-    whole["sensors"] = [sensors_of_chunks[at] if at >= 0 else 0 for at in numbers(whole).points]
-    return whole, Numbers(point_numbers, method_numbers)
+    whole["sensors"] = [sensors.get(_text(point), 0) for point in _points(whole["spec"])]
+    return whole, Numbers([known[_text(point)] for point in new], method_numbers)
+
+
+def _sensors(manifest: Manifest, more: dict[str, Any]) -> dict[str, int]:
+    """The N of each point at which it is known. The points have `more` parameters now."""
+    pairs = zip(_points(manifest["spec"]), manifest["sensors"], strict=True)
+    return {_text(point | more): count for point, count in pairs if count}
 
 
 def _points(spec: dict[str, Any]) -> list[dict[str, Any]]:
