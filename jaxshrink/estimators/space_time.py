@@ -24,7 +24,7 @@ from jaxshrink.core.arrays.pure import pure
 from jaxshrink.core.beamforming import covariance_for_weights
 from jaxshrink.core.factorisation import Beam
 from jaxshrink.core.linalg import abs2, adjoint, mm, peak, rescale, scaled
-from jaxshrink.core.rows import Data, Fold, Snapshots, admit_geometry, equal_folds
+from jaxshrink.core.rows import Data, Fold, Snapshots, admit_geometry, equal_folds, folds
 from jaxshrink.core.space_time import bins, elements_of, look_phases
 from jaxshrink.core.types import Estimate, direct_estimate
 from jaxshrink.estimators.averaging import SHARPNESS, average, average_two, log_cost
@@ -99,21 +99,19 @@ def stap_cv(
     True
     """
     given, look, responses, _ = admit_geometry(snapshots, mask, steering, manifold, None)
-    if len(given.rows) < 2:
-        raise ValueError("cross-validation needs at least 2 snapshots")
-    beam = Beam.of(given.mirrored() if persymmetric else given, look)
+    beam = Beam.of(folds(given, None, persymmetric)[0], look)
     in_runs = correlated or persymmetric or responses is not None
-    folds = equal_folds(given, (_FOLDS,), persymmetric) if in_runs else None
+    runs = equal_folds(given, (_FOLDS,), persymmetric) if in_runs else None
     rows, count = beam.spectrum.rows, jnp.asarray(given.length, look.real.dtype)
 
     # Each way to scale the rows has a geometric mean of 1, which makes their J comparable: −L·ln J
     # is then the likelihood that the outputs' power is steady, or follows the snapshots'.
     plain = jnp.ones(len(rows), count.dtype)
     scales = jnp.stack([plain, _levelling(beam.data)] if heavy_tails else [plain])
-    each = lax.map(lambda x: _adapt(beam, scaled(rows, x[:, None]), pulses, folds, count), scales)
+    each = lax.map(lambda x: _adapt(beam, scaled(rows, x[:, None]), pulses, runs, count), scales)
     best, scales = average((each, scales), -_BETWEEN_KINDS * count * each.log_cost)
-    if folds is not None and responses is not None:
-        best = _weigh(best, _with_manifold(beam, responses, folds, scales), count)
+    if runs is not None and responses is not None:
+        best = _weigh(best, _with_manifold(beam, responses, runs, scales), count)
 
     weights = beam.unwhitened(best.weights)
     covariance = covariance_for_weights(s2cm(beam.data, best.rho), weights, look)

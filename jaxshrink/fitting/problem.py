@@ -71,14 +71,6 @@ class Problem(NamedTuple):
         """The nearest whole number of snapshots."""
         return round(self.effective)
 
-    @property
-    def mean(self) -> np.ndarray:
-        """(n,) the snapshots' mean, in double precision."""
-        rows = self.snapshots
-        if self.weights is None:
-            return rows.mean(0, dtype=np.result_type(rows, float))
-        return self.weights.astype(float) @ rows / self.weights.sum(dtype=float)
-
     def weighted(self, rows: np.ndarray | None = None) -> np.ndarray:
         """The snapshots, or other `rows`, scaled so that their sum of yyᴴ is `length` times S."""
         rows = self.snapshots if rows is None else rows

@@ -84,7 +84,8 @@ def _rewire(problem: Problem, persymmetric: bool, reading: str) -> Problem | Non
 def _centre(problem: Problem) -> Problem:
     rows = problem.snapshots
     constant = (rows == rows[0]).all(0)  # Round-off must not make a stuck channel seem alive.
-    mean = problem.mean.astype(rows.dtype)
+    precise = rows.astype(np.result_type(rows, float), copy=False)
+    mean = np.average(precise, 0, problem.weights).astype(rows.dtype)
     return problem._replace(snapshots=rows - np.where(constant, rows[0], mean))
 
 
