@@ -14,7 +14,7 @@ from jaxshrink.plumbing.user_code import Finder
 def check_options(method: Any, inputs: Inputs, given: dict[str, Any]) -> Chosen:
     """The method with those of its options that were given."""
     options = {name: value for name, value in given.items() if value is not None}
-    persymmetric = options.pop("persymmetric")
+    persymmetric = options.pop("persymmetric", False)
     options |= {"persymmetric": True} if persymmetric else {}
     options |= {} if inputs.manifold is None else {"manifold": True}
     count, sensors = inputs.snapshots.shape[-2:]
