@@ -1,6 +1,7 @@
 """What a scheduler, a container and a shared file system change, each with a stand-in."""
 
 import fcntl
+import inspect
 import os
 import signal
 import socket
@@ -30,7 +31,8 @@ def joined(monkeypatch):
         if name.startswith(("SLURM_", "JAX_COORDINATOR", "JAX_LOCAL")) or "VISIBLE" in name:
             monkeypatch.delenv(name)
     monkeypatch.setattr(ClusterEnv, "_cluster_types", [SlurmCluster])
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append((a, k)))
+    bind = inspect.signature(jax.distributed.initialize).bind
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *a, **k: calls.append(bind(*a, **k)))
     monkeypatch.setattr(jax.config, "update", lambda *_: None)
 
     def joined(*flags, address="192.0.2.8", variables=(), **slurm):
@@ -39,8 +41,8 @@ def joined(monkeypatch):
         for name, value in ({f"SLURM_{k}": v for k, v in step.items()} | dict(variables)).items():
             monkeypatch.setenv(name, str(value))
         join(*(flags or (None, None, None)), None)
-        assert calls[-1][1]["cluster_detection_method"] == "deactivate"
-        return calls[-1][1]
+        assert calls[-1].arguments["cluster_detection_method"] == "deactivate"
+        return calls[-1].arguments
 
     return joined
 
@@ -62,6 +64,13 @@ def test_a_slurm_task_takes_its_share_of_the_gpus_that_it_sees(joined, visible, 
     asked = joined(variables={"CUDA_VISIBLE_DEVICES": visible}, **slurm)
     assert asked["local_device_ids"] == expected
     assert asked["coordinator_bind_address"] == "n08:61447"
+
+
+def test_jaxs_private_detection_still_gives_the_coordinator_the_count_and_the_rank(joined):
+    """No public call of JAX's tells them before it binds, so `join` rests on this one."""
+    asked = joined(PROCID=5)
+    told = asked["coordinator_address"], asked["num_processes"], asked["process_id"]
+    assert told == ("n08:61447", 8, 5)
 
 
 def test_a_coordinator_that_others_cannot_reach_says_so_at_once(joined):
