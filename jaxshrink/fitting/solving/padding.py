@@ -68,8 +68,10 @@ class Padding(NamedTuple):
         width = min(1 << (looks - 1).bit_length(), 1 << (most.bit_length() - 1))
         return cls(rows, sensors, width, -(-looks // width))
 
-    def columns(self, problem: Problem) -> np.ndarray:
+    def columns(self, problem: Problem) -> Any:
         """Where a problem's channels go: around the centre, so that mirror images stay so."""
+        if problem.sensors == self.sensors:
+            return slice(None)
         half, odd = divmod(problem.sensors, 2)
         centre = np.full(odd, self.sensors // 2)
         return np.r_[:half, centre, self.sensors - half : self.sensors]
@@ -93,15 +95,14 @@ class Padding(NamedTuple):
 
     def _item(self, problem: Problem, run: int) -> Trial:
         columns = self.columns(problem)
-        where = slice(None) if problem.sensors == self.sensors else columns
 
         def widened(rows: np.ndarray, length: int) -> np.ndarray:
             whole = np.zeros((length, self.sensors), rows.dtype)
-            whole[: len(rows), where] = rows
+            whole[: len(rows), columns] = rows
             return whole
 
         channels = np.zeros(self.sensors, bool)
-        channels[where] = True
+        channels[columns] = True
         looks = np.arange(run * self.looks, (run + 1) * self.looks)
         steering = widened(problem.steering.take(looks, 0, mode="clip"), self.looks)
         manifold = problem.manifold

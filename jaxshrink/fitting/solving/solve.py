@@ -127,7 +127,7 @@ def _widened(results: Estimate, at: tuple, problem: Problem, padding: Padding) -
     """The fields (looks, ...) `at` one item's looks, on the user's channels."""
     given = {name: x for name in _FIELDS if (x := getattr(results, name)) is not None}
     fields = jax.tree.map(lambda field: field[at], given)
-    columns = padding.columns(problem) if problem.sensors < padding.sensors else slice(None)
+    columns = padding.columns(problem)
     fields["weights"] = problem.users_weights(fields["weights"][:, columns])
     if "steering" in fields:
         fields["steering"] = problem.users_steering(fields["steering"][:, columns])
