@@ -55,6 +55,10 @@ class Problem(NamedTuple):
         return self.snapshots.shape[1]
 
     @property
+    def double(self) -> bool:
+        return self.steering.real.dtype == np.float64
+
+    @property
     def effective(self) -> float:
         """The L of the formulas: with weights m, (Σm)²/Σm²."""
         if self.weights is None or not len(self.weights):
@@ -66,14 +70,6 @@ class Problem(NamedTuple):
     def length(self) -> int:
         """The nearest whole number of snapshots."""
         return round(self.effective)
-
-    @property
-    def mean(self) -> np.ndarray:
-        """(n,) the snapshots' mean, in double precision."""
-        rows = self.snapshots
-        if self.weights is None:
-            return rows.mean(0, dtype=np.result_type(rows, float))
-        return self.weights.astype(float) @ rows / self.weights.sum(dtype=float)
 
     def weighted(self, rows: np.ndarray | None = None) -> np.ndarray:
         """The snapshots, or other `rows`, scaled so that their sum of yyᴴ is `length` times S."""

@@ -7,15 +7,14 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxshrink.core.arrays.pure import on_live_channels
 from jaxshrink.core.beamforming import noise_power
 from jaxshrink.core.rows import Snapshots
 from jaxshrink.core.trial import Trial
-from jaxshrink.core.types import Estimate, direct_estimate
-from jaxshrink.estimators.answers import from_covariance
+from jaxshrink.core.types import Estimate
+from jaxshrink.estimators.answers import as_estimate, weights_alone
 from jaxshrink.estimators.floor import with_gain_floor
 from jaxshrink.estimators.learned.model import Model, with_only_floats
 from jaxshrink.plumbing.arguments import is_hashable, name_of
@@ -43,7 +42,6 @@ class Method:
         native: whether it takes padded `Snapshots`, zero rows in a manifold, and traced floats.
         direct: whether it has no fixed point, so that all trials take equally long.
         spectral: whether it needs only the sample covariance and the count of snapshots.
-        keeps_real: whether its covariance is real for real data, even if the steering is complex.
         mends: whether it leaves out idle channels, where `fit` has not already done so.
         slowness: how many times fewer trials it gets where every method is run.
         title: its name in a figure.
@@ -54,7 +52,6 @@ class Method:
     native: bool = False
     direct: bool = False
     spectral: bool = False
-    keeps_real: bool = False
     mends: bool = False
     slowness: int = 1
     title: str = ""
@@ -117,7 +114,8 @@ class Method:
             result = function(trial, **options) if self.oracle else function(*trial[:2], **options)
         floor = None if min_white_noise_gain_db is None else "min_white_noise_gain_db"
         needs = "detection" if self.needs_covariance else floor
-        result = _as_estimate(result, trial.steering, needs, function)
+        bare = functools.partial(_refuse_weights, needs, function) if needs else weights_alone
+        result = as_estimate(result, trial.steering, "an estimator", bare)
         if min_white_noise_gain_db is None:
             return result
         look = trial.steering if result.steering is None else result.steering
@@ -136,35 +134,15 @@ def without_idle_channels(trial: Trial, persymmetric: bool | None = False) -> Tr
 
 
 def built_in(function: Callable[..., Any], title: str, **promises: Any) -> Method:
-    return Method(function, title=title, **{"native": True, "keeps_real": True} | promises)
+    return Method(function, title=title, native=True, **promises)
 
 
-def _as_estimate(
-    result: Any, steering: Any, needs_covariance: str | None, function: Any
-) -> Estimate:
-    """What a `function` returned, with NaN for what it does not tell.
-
-    `needs_covariance` names what has no use for bare weights, if anything.
-    """
-    if isinstance(result, Estimate):
-        return result
-    shape, square = getattr(result, "shape", type(result).__name__), steering.shape * 2
-    if shape == square:
-        return from_covariance(result, steering)
-    if shape != steering.shape:
-        raise ValueError(
-            f"an estimator must return an Estimate or weights of shape {steering.shape}, or a "
-            f"covariance of shape {square}, not {shape}"
-        )
-    if needs_covariance:
-        raise ValueError(
-            f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
-            f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
-            'as js.from_numpy(function, returns="covariance")'
-        )
-    weights = jnp.asarray(result) * 1.0
-    unknown = jnp.full((), jnp.nan, weights.real.dtype)
-    return direct_estimate(weights, jnp.broadcast_to(unknown, square), unknown)
+def _refuse_weights(needs_covariance: str, function: Any, weights: Any) -> Estimate:
+    raise ValueError(
+        f"{needs_covariance} needs an Estimate or a covariance, not bare weights; let "
+        f"{name_of(function)} return the (N, N) covariance that it inverts. In NumPy, wrap it "
+        'as js.from_numpy(function, returns="covariance")'
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,10 +192,13 @@ class Call:
         return structure, [(leaf.shape, leaf.dtype) for leaf in leaves]
 
     @property
+    def _has_users_model(self) -> bool:
+        return getattr(self.traced.get("model"), "architecture", None) == "custom"
+
+    @property
     def is_ours(self) -> bool:
         """Whether it runs none of the user's code."""
-        model = self.traced.get("model")
-        return self.method.native and (model is None or model.architecture != "custom")
+        return self.method.native and not self._has_users_model
 
     @property
     def pads(self) -> bool:
@@ -225,11 +206,7 @@ class Call:
 
         A user's model might not expect the extra modes.
         """
-        if self.method.native:
-            return self.is_ours
-        model = self.traced.get("model")
-        custom = isinstance(model, Model) and model.architecture == "custom"
-        return self.method.requires("mask") and not custom
+        return (self.method.native or self.method.requires("mask")) and not self._has_users_model
 
     @property
     def geometric(self) -> bool:

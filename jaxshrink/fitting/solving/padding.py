@@ -1,7 +1,7 @@
 """Problems of many sizes as one batch of one shape, for the batch runner."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,6 @@ from jaxshrink.core.devices import local_devices, memory_budget
 from jaxshrink.core.rows import Kept, Snapshots
 from jaxshrink.core.trial import Trial
 from jaxshrink.core.types import Curve, Estimate
-from jaxshrink.estimators.blends import Blend
 from jaxshrink.fitting.problem import Problem
 from jaxshrink.tuning.search import GRID_POINTS
 
@@ -37,19 +36,18 @@ class _Given:
     def load(self, shared: None, item: Trial) -> Trial:
         return item
 
-    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Blend:
-        """What `fit` keeps of an estimate. The `share` goes into the reason alone."""
+    def finish(self, shared: None, item: Trial, trial: Trial, estimates: list[Estimate]) -> Any:
+        """What `fit` keeps of an estimate."""
         (one,) = estimates
         unknown = jnp.full((*one.rho.shape, GRID_POINTS), jnp.nan, one.rho.dtype)
-        curve = (one.curve or Curve(unknown, unknown)) if self.record else None
-        covariance: Any = one.covariance if self.covariance else None
-        more: dict = {"shares": one.shares, "share": getattr(one, "share", jnp.zeros_like(one.rho))}
-        if trial.manifold is not None:
-            more["trust"] = one.rho * jnp.nan if one.trust is None else one.trust
-        if trial.sector is not None:
-            more["steering"] = trial.steering[None] if one.steering is None else one.steering
-        scalars = one.rho, one.steps, one.residual, one.status
-        return Blend(one.weights, covariance, *scalars, curve, **more)
+        steering = trial.steering[None] if one.steering is None else one.steering
+        fields: dict[str, Any] = {
+            "covariance": one.covariance if self.covariance else None,
+            "curve": (one.curve or Curve(unknown, unknown)) if self.record else None,
+            "trust": None if trial.manifold is None else one.trust,
+            "steering": None if trial.sector is None else steering,
+        }
+        return replace(one, history=None, **fields)
 
 
 class Padding(NamedTuple):
@@ -70,8 +68,10 @@ class Padding(NamedTuple):
         width = min(1 << (looks - 1).bit_length(), 1 << (most.bit_length() - 1))
         return cls(rows, sensors, width, -(-looks // width))
 
-    def columns(self, problem: Problem) -> np.ndarray:
+    def columns(self, problem: Problem) -> Any:
         """Where a problem's channels go: around the centre, so that mirror images stay so."""
+        if problem.sensors == self.sensors:
+            return slice(None)
         half, odd = divmod(problem.sensors, 2)
         centre = np.full(odd, self.sensors // 2)
         return np.r_[:half, centre, self.sensors - half : self.sensors]
@@ -95,15 +95,14 @@ class Padding(NamedTuple):
 
     def _item(self, problem: Problem, run: int) -> Trial:
         columns = self.columns(problem)
-        where = slice(None) if problem.sensors == self.sensors else columns
 
         def widened(rows: np.ndarray, length: int) -> np.ndarray:
             whole = np.zeros((length, self.sensors), rows.dtype)
-            whole[: len(rows), where] = rows
+            whole[: len(rows), columns] = rows
             return whole
 
         channels = np.zeros(self.sensors, bool)
-        channels[where] = True
+        channels[columns] = True
         looks = np.arange(run * self.looks, (run + 1) * self.looks)
         steering = widened(problem.steering.take(looks, 0, mode="clip"), self.looks)
         manifold = problem.manifold
