@@ -24,11 +24,6 @@ from jaxshrink.plumbing.user_code import users_parts
 Task = Callable[[Any, Any], Any]
 """`task(operands, item)` is the work on one problem."""
 
-# With a device on every core, a kernel that is split among threads only waits for them.
-_ONE_THREAD_EACH = {
-    "xla_cpu_multi_thread_eigen": False,
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-}
 _COMPILER = ThreadPoolExecutor(min(4, os.cpu_count() or 1), "jaxshrink-compiler")
 
 
@@ -126,7 +121,7 @@ def _kept(key: tuple, jitted: Callable[[], tuple[Any, tuple]], layout: Layout) -
     if future is new:
         try:  # Tracing stays in the caller's thread, where the caller's JAX contexts hold.
             function, arguments = jitted()
-            _COMPILER.submit(_deliver, new, function.lower(*arguments), layout)
+            _COMPILER.submit(_deliver, new, function.lower(*arguments), layout, _options(layout))
         except BaseException as error:
             new.set_exception(error)
             raise
@@ -151,20 +146,28 @@ def _loop_of(task: Task, layout: Layout, operands: Any, example: Any) -> tuple[A
     return loop(batch, layout), (leaves, every_batch, np.int32(0))
 
 
-def _deliver(future: Future, lowered: Any, layout: Layout) -> None:
+def _options(layout: Layout) -> dict[str, Any]:
+    """XLA's options for a program on these devices, in the present precision."""
+    if layout.devices[0].platform != "cpu":
+        return {}
+    options, skipped = dict(QUICK), []
+    if len(layout.devices) > 1:  # With a device on every core, threads only wait for each other.
+        options["xla_cpu_multi_thread_eigen"] = False
+        skipped.append("cpu-parallel-task-assigner")
+    if jax.config.values["jax_enable_x64"]:  # Doubles can do without pairwise sums' many kernels.
+        skipped.append("tree_reduction_rewriter")
+    if not layout.optimised:
+        options["xla_backend_optimization_level"] = 0
+    return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+
+
+def _deliver(future: Future, lowered: Any, layout: Layout, options: dict[str, Any]) -> None:
     try:
-        future.set_result(_compile(lowered, layout))
+        call = lowered.compile(usable(options))
+        workspace = workspace_of(lowered) if layout.accelerated else 0
+        future.set_result(Program(call, memory_of(call) + workspace))
     except Exception as error:
         future.set_exception(error)
-
-
-def _compile(lowered: Any, layout: Layout) -> Program:
-    options: dict[str, Any] = {}
-    if layout.devices[0].platform == "cpu":
-        options = QUICK | (_ONE_THREAD_EACH if len(layout.devices) > 1 else {})
-        options |= {} if layout.optimised else {"xla_backend_optimization_level": 0}
-    call = lowered.compile(usable(options))
-    return Program(call, memory_of(call) + (workspace_of(lowered) if layout.accelerated else 0))
 
 
 def memory_of(call: Any) -> int:

@@ -51,13 +51,14 @@ def default_platform() -> str:
 def usable(options: dict[str, Any]) -> dict[str, Any]:
     """Those of XLA's options that this release has, and that the user has not set."""
     users = os.environ.get("XLA_FLAGS", "")
-    return {key: x for key, x in options.items() if key not in users and _is_known(key, x)}
+    wanted = [pair for pair in options.items() if pair[0] not in users]
+    return dict(wanted if _are_known(*wanted) else filter(_are_known, wanted))
 
 
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _are_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: value})
+        jax.jit(lambda: None).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
