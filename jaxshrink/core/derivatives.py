@@ -34,11 +34,9 @@ def either(flag: Array, if_true: Callable[[], Any], if_false: Callable[[], Any])
     """
 
     def run(branch: Callable[[], Any], taken: Array) -> Any:
-        closed, shapes = jax.make_jaxpr(branch, return_shape=True)()
+        function, read = jax.closure_convert(branch)
         # The other branch may give NaN, which must not reach the gradient.
-        read = [jnp.where(taken, array, lax.stop_gradient(array)) for array in closed.consts]
-        results = jax.core.eval_jaxpr(closed.jaxpr, read)
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+        return function(*(jnp.where(taken, array, lax.stop_gradient(array)) for array in read))
 
     return jax.tree.map(partial(jnp.where, flag), run(if_true, flag), run(if_false, ~flag))
 

@@ -5,7 +5,7 @@ helper or attribute, and an array edited in place. So each of our calls traces a
 anew, which is quick, and keeps the program under a fingerprint of what that trace computes.
 
 No public call gives that fingerprint. Lowered text would take a second for each call, and misses a
-callback's function. So this file, and no other, reads JAX's traces.
+callback's function. So this file, and no other, walks through JAX's traces.
 """
 
 import enum
