@@ -37,7 +37,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 SHAPED = "core.factorisation", "core.smooth", "core.spectrum", "tuning"
 jaxtyping.install_import_hook([f"jaxshrink.{name}" for name in SHAPED], "beartype.beartype")
 
-from jaxshrink.plumbing import compiling, source
+from jaxshrink.plumbing import source
 
 
 def pytest_configure(config):
@@ -66,11 +66,11 @@ def accelerator(monkeypatch):
 @pytest.fixture
 def compilations():
     """The names of the programs that any thread compiles, or reads from disk, during the test."""
-    compiling.usable(compiling.QUICK)  # Once in a process, this tries each of XLA's options.
     names = []
 
     def listen(event, duration, fun_name="", **_):
-        if event.endswith("backend_compile_duration"):
+        # Once in a process, an empty program tries each set of XLA's options.
+        if event.endswith("backend_compile_duration") and fun_name != "jit(try_options)":
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)

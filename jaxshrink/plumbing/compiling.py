@@ -57,8 +57,11 @@ def usable(options: dict[str, Any]) -> dict[str, Any]:
 
 @functools.cache
 def _are_known(*options: tuple[str, Any]) -> bool:
+    def try_options() -> None:  # JAX's logs show this name.
+        pass
+
     try:
-        jax.jit(lambda: None).lower().compile(dict(options))
+        jax.jit(try_options).lower().compile(dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
