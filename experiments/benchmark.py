@@ -393,6 +393,7 @@ def waiting() -> None:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         on_this_device = pool.apply(precision)
     whole.first_figure(CORES, on_this_device)
+    whole.first_calls()
 
 
 def fits() -> None:

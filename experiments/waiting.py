@@ -25,6 +25,18 @@ kind = "ula"
 sensors = [20, 40]
 """
 
+FIRST_CALL = """
+import sys, time, jax, numpy as np, jaxshrink as js
+jax.config.update("jax_enable_x64", True)
+rows = np.random.default_rng(0).standard_normal((40, 40)).view(complex)
+jax.numpy.linalg.eigh(np.eye(2))  # Any program would start the backend and LAPACK.
+ours = getattr(js, sys.argv[1])
+function = jax.jit(lambda *given: ours(*given)) if sys.argv[2] == "jit" else ours
+began = time.perf_counter()
+jax.block_until_ready(function(rows, np.ones(20, complex)))
+print(time.perf_counter() - began)
+"""
+
 
 def _process(*arguments: object, **settings: str) -> tuple[float, str]:
     """A Python process's time from start to exit, and its output."""
@@ -64,6 +76,16 @@ def first_figure(cores: int, precision: str, rounds: int = 3) -> None:
         one, every = (seconds[f"NumPy, {which}"] / wait for which in ("one core", "all cores"))
         ratios = f"{one:5.2f}× one core {every:5.2f}× all cores"
         print(f"  {name:<24}{wait:6.1f} s {ratios}   loss {runs[0][name][1]:.3f} dB", flush=True)
+
+
+def first_calls(rounds: int = 5) -> None:
+    print(f"\nA first call at N = 20 and L = 40, median of {rounds}")
+    for name in "s2cm_cv", "ste_cv2":
+        plain, inside = (
+            median(float(_process("-c", FIRST_CALL, name, how)[1]) for _ in range(rounds))
+            for how in ("plain", "jit")
+        )
+        print(f"  {name}: {plain:.2f} s, and {inside:.2f} s inside a jit", flush=True)
 
 
 def fit_compilations(kind: type) -> None:
