@@ -208,7 +208,7 @@ def _traced_cost(
         ) from None
     call = partial(checked, cost, "cost", "one real number", ())
     traced = Traced.of(lambda args, named: call(*args, **named), positional, named)
-    return Cost(_own_cost, (traced, named), rough=True, own=True)
+    return Cost(_own_cost, (traced, named), own=True)
 
 
 def _own_cost(beam: Beam, loading: Array, cost: Traced, named: dict[str, Array]) -> Array:

@@ -28,14 +28,15 @@ class Cost:
 
     Attributes:
         given: all the arrays that it reads beside the beam, so that they have derivatives.
-        rough: whether it may have kinks, or be infinite in places. The search is then slower.
+        rough: whether it may be any function of the loading. False promises a rational one with no
+            pole near the positive axis, as the paper's are, and makes the search quicker.
         own: whether it reads the snapshots and ρ in the caller's units, as a user's cost does, in
             place of the forms. Otherwise it is an output power of the inside.
     """
 
     function: Any = field(metadata={"static": True})
     given: Any = ()
-    rough: bool = field(default=False, metadata={"static": True})
+    rough: bool = field(default=True, metadata={"static": True})
     own: bool = field(default=False, metadata={"static": True})
 
     def __call__(self, beam: Beam, loading: Scalar) -> Scalar:
@@ -50,7 +51,7 @@ def leave_one_out(beam: Beam, loading: Scalar) -> Scalar:
 
 def cross_validation(cuts: tuple[Runs, ...]) -> Cost:
     """J_CV. The paper's is `leave_one_out`. Several `cuts` give the geometric mean of theirs."""
-    return Cost(partial(_cross_validation, cuts))
+    return Cost(partial(_cross_validation, cuts), rough=False)
 
 
 def _cross_validation(cuts: tuple[Runs, ...], beam: Beam, loading: Scalar) -> Scalar:
@@ -81,7 +82,7 @@ def _asymptotic(beam: Beam, loading: Scalar) -> Scalar:
 
 def true_loss(factor: Array, signal: Vector) -> Cost:
     """The oracle's cost (6), as `inverse_sinr`."""
-    return Cost(_true_loss, (jnp.concatenate([signal.conj()[None], factor]),))
+    return Cost(_true_loss, (jnp.concatenate([signal.conj()[None], factor]),), rough=False)
 
 
 def inverse_sinr(factor: Array, signal: Vector, weights: Vector) -> Scalar:
