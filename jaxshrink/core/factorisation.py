@@ -58,13 +58,16 @@ class Factorisation(NamedTuple):
 
     @classmethod
     def whitened(cls, data: Snapshots, root: Matrix | None) -> "Factorisation":
-        """For a target that has this whitener, and the level at which the mean eigenvalue is 1."""
+        """Whiten the rows by `root`, decompose them, and scale to a mean eigenvalue of 1.
+
+        With a `root`, `covariance` is right only once the caller has set the `target`.
+        """
         rows, scale = data.near_one()
         rows = _times(rows, root)
         power = abs2(rows).sum(1).sum() / data.sensors
-        # Before they are scaled, the rows have the Gram matrix that the covariance needs too.
+        # Scaling comes second, so that the compiler forms one AᴴA for this and for `covariance`.
         spectrum = decompose(rows, data.kept)
-        values = spectrum.values / lax.stop_gradient(power)
+        values = spectrum.values / lax.stop_gradient(power)  # Only the rows have a derivative.
         spectrum = spectrum._replace(rows=rescale(rows, jnp.sqrt(power)), values=values)
         level = scale * jnp.sqrt(power / data.length)
         return cls(data, None, level, root, spectrum, jnp.zeros_like(level))

@@ -210,7 +210,7 @@ def _fit(
     problems = [problem and problem.constrained() for problem in mended]
     if options.keys() & {"pulses", "targets"}:  # These describe the user's own channels.
         problems = [problem and problem.on_all_channels() for problem in problems]
-    work = partial(solve, originals, problems, kept=kept)
+    work = partial(solve, originals, problems, has_signal=kept)
 
     numbers = math.prod(axes.batch) * request.shape[1] ** 2
     eager = numbers <= max(_EAGER_NUMBERS, inputs.snapshots.size)

@@ -60,7 +60,7 @@ class _State(NamedTuple):
     point: Array
     step: Step
     steps: Array
-    secants: tuple[Array, ...]  # How the move and its end changed, in rows from the latest step.
+    secants: tuple[Array, ...]  # The changes in the move, and in x + move: the newest row first.
 
 
 def iterate(
@@ -100,7 +100,7 @@ def iterate(
     nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), False, aux, False)
     secants = (jnp.zeros((_MEMORY, len(start)), start.dtype),) * 2
     first = _State(start, nothing, jnp.zeros((), jnp.int32), secants)
-    first = in_every_lane(first, (start > 0).any() & solvable)
+    first = in_every_lane(first, (start > 0).any() & solvable)  # Any flag from the data will do.
     point, step, steps, _ = lax.while_loop(unfinished, advance, first)
     failure = jnp.where(jnp.isfinite(step.residual), int(Status.MAX_STEPS), int(Status.NOT_FINITE))
     failure = jnp.where(solvable, failure, int(Status.NO_SOLUTION))

@@ -80,14 +80,14 @@ def retune(tuner: "Tuner", limits: Limits, record: bool = False) -> Solution:
         last, bracket, log = aux
         # 1. Search for the ρ that is best for the snapshots q as they are weighted now.
         choice = frozen.choose(x, last, bracket, k)
-        spectrum, loading = choice.spectrum, choice.least.point
-        # 2. Update the weights by (43), or by a quicker move to the same fixed point.
-        move, quick = weight.update(spectrum, x, loading, choice.log_odds, k >= FREE_STEPS)
-        # 3. `iterate` counts k, until this stricter form of the test (38) is met.
+        spectrum, log_a = choice.spectrum, choice.least.point
+        # 2. Update Σ by (43). Σ is the S²CM of the q, so that is a move in their log weights.
+        move, quick = weight.update(spectrum, x, log_a, choice.log_odds, k >= FREE_STEPS)
+        # 3. `iterate` makes the move and counts k, until this stricter form of (38) is met.
         error = fixed_point.residual(move, base.data.kept)
-        allowed = fixed_point.tolerance(limits, spectrum.values, loading, TOLERANCES[is_single(x)])
+        allowed = fixed_point.tolerance(limits, spectrum.values, log_a, TOLERANCES[is_single(x)])
         now = Step(move, error, error <= allowed, bracket)
-        now = frozen.steered(now, quick, choice, allowed, k)
+        now = frozen.guided(now, quick, choice, allowed, k)
         return now._replace(aux=(choice, now.aux, log and _noted(log, base, choice, k)))
 
     # Input: Σ = T and k = 0. With `accelerate`, the weights get a head start instead.
@@ -184,7 +184,7 @@ class Tuner:
         least = self._search(now, points, pick=pick)
         return Choice(x, now.spectrum.frozen(), least, least.point + now.unit, zero, zero, zero)
 
-    def steered(self, step: Step, quick: PerRow, choice: Choice, allowed: Scalar, k: Array) -> Step:
+    def guided(self, step: Step, quick: PerRow, choice: Choice, allowed: Scalar, k: Array) -> Step:
         return step
 
     def curve(self, choice: Choice) -> Curve:
@@ -229,9 +229,8 @@ class QuickTuner(Tuner):
             points = jax.vmap(partial(weight.log_loading, spectrum))(points + base.unit)
 
         aimed_at, shown = self._span(spectrum).log_loading, 0 * doubt
-        if (
-            self.cost.own
-        ):  # It must see the weights at the scale that ρ implies: guess that ρ stays.
+        if self.cost.own:
+            # It must see the weights at the scale that ρ implies, so guess that ρ stays.
             place = jnp.where(k > 0, self._span(last.spectrum).place(last.least.point), 0)
             guess = jnp.clip(aimed_at(jnp.where(free, place, bracket.aim)), points[0], points[-1])
             pinned = jnp.where(free, jnp.nan, guess)
@@ -245,7 +244,7 @@ class QuickTuner(Tuner):
         doubt = jnp.maximum(doubt, free * abs(shown - shift) / _LAG) if self.cost.own else doubt
         return Choice(x, spectrum, least, log_odds, shift, shown, doubt)
 
-    def steered(self, step: Step, quick: PerRow, choice: Choice, allowed: Scalar, k: Array) -> Step:
+    def guided(self, step: Step, quick: PerRow, choice: Choice, allowed: Scalar, k: Array) -> Step:
         """The `step` with the `quick` move, as the bracket, which is its `aux`, would have it."""
         step = step._replace(move=quick, small=step.small & (choice.doubt <= allowed))
         least, bracket, begun = choice.least, step.aux, k > FREE_STEPS
@@ -258,7 +257,7 @@ class QuickTuner(Tuner):
             aim = jnp.where(k < FREE_STEPS - _CYCLE, bracket.aim, heaviest)
             return step._replace(aux=bracket._replace(aim=aim), smooth=jnp.array(True))
 
-        def steer() -> Step:
+        def guide() -> Step:
             if not self.refine:  # No point of a grid need be the best for its own weights, so stay.
                 return step._replace(aux=bracket._replace(aim=places[0]), smooth=begun)
             doubt = abs(quick * fixed_point.importance(choice.spectrum.kept)).max()
@@ -268,7 +267,7 @@ class QuickTuner(Tuner):
             small, smooth = step.small & advice.arrived, begun & ~advice.leaps
             return Step(move, step.residual, small, advice.bracket, smooth)
 
-        return lax.cond(k < FREE_STEPS, watch, steer)
+        return lax.cond(k < FREE_STEPS, watch, guide)
 
     def curve(self, choice: Choice) -> Curve:
         log_odds = jax.vmap(partial(self.weight.log_odds, choice.spectrum))(choice.least.grid)

@@ -66,20 +66,21 @@ def solve(
     originals: Sequence[Problem],
     problems: Sequence[Problem | None],
     request: Request,
-    kept: np.ndarray | None = None,
+    has_signal: np.ndarray | None = None,
 ) -> Solution:
     """Estimate each of `problems`. One that is None gets its original's delay-and-sum weights.
 
-    `kept` (P, K) marks the looks at which `auto` keeps a signal, if it looked for one.
+    `has_signal` (P, K) marks the looks at which `auto` keeps a signal, if it looked for one.
     """
     pairs = list(zip(originals, problems, strict=True))
-    solved = _without_data([one if fitted else one.constrained() for one, fitted in pairs], request)
+    solved = _without_data([one if mended else one.constrained() for one, mended in pairs], request)
+    plain = np.ones(solved["rho"].shape, bool) if has_signal is None else ~has_signal
     with working_in(originals[0].double, "pass single-precision arrays to use the TPU"):
-        _run(solved, problems, request, np.full(solved["rho"].shape, kept is None or ~kept))
-        if kept is not None and (kept.any() or request.warm_up):
+        _run(solved, problems, request, plain)
+        if has_signal is not None and (has_signal.any() or request.warm_up):
             call = auto.keeping(request.call(None), originals[0].averaged is not None)
             keeping = Chosen(call, "extract", auto.SIGHTED, call.options)
-            _run(solved, problems, request._replace(chosen=keeping), kept)
+            _run(solved, problems, request._replace(chosen=keeping), has_signal)
     for index, (original, problem) in enumerate(pairs):
         if problem is not None:
             if not request.chosen.call.is_ours:
@@ -110,12 +111,10 @@ def _run(solved: Solution, problems: Sequence[Any], request: Request, due: np.nd
             items = np.arange(len(members) * padding.runs)
             for piece in dispatch.estimate(runner, batch, [call], items, has_target):
                 for position, item in enumerate(piece.indices):
-                    index, first = (
-                        members[item // padding.runs],
-                        item % padding.runs * padding.looks,
-                    )
+                    member, run = divmod(item, padding.runs)
+                    index, first = members[member], run * padding.looks
                     if len(looks := np.flatnonzero(due[index, first : first + padding.looks])):
-                        # A lone look has no axis of its own, and that of the calls stands in.
+                        # Results are (item, call, look), or for a lone look (item, call).
                         at = (position, 0, looks) if padding.looks > 1 else (position, looks)
                         fields = _widened(piece.results, at, problems[index], padding)
                         words = _words(request.chosen, piece, at)
