@@ -203,7 +203,7 @@ def compile_all(runner: Runner, batch: Batch, call: Call, has_target: bool) -> N
     """Compile every program that `call` could need on any data of this shape."""
     jobs = [estimating(batch, [call])]
     if first := surveying(batch, call):
-        choices = dict.fromkeys(auto.candidates(call, has_target).values())
+        choices = auto.candidates(call, has_target)
         jobs = [first, *(estimating(batch, [auto.stand_in(call, c)]) for c in choices)]
     layouts = dict.fromkeys([batch.layout, batch.layout.narrow()])
     jobs = [job._replace(layout=layout) for job in jobs for layout in layouts]

@@ -94,9 +94,10 @@ def _choice(call: Call, has_target: bool, findings: tuple[bool, ...]) -> Choice:
     return Choice("learned" if suits else "s2cm-cv", block)
 
 
-def candidates(call: Call, has_target: bool) -> dict[tuple[bool, ...], Choice]:
-    """The choice for each combination of findings."""
-    return {x: _choice(call, has_target, x) for x in itertools.product((False, True), repeat=4)}
+def candidates(call: Call, has_target: bool) -> list[Choice]:
+    """Each choice that some findings lead to."""
+    every = itertools.product((False, True), repeat=4)
+    return list(dict.fromkeys(_choice(call, has_target, findings) for findings in every))
 
 
 def sort_out(call: Call, found: Diagnosis, has_target: bool) -> dict[Choice, list[int]]:

@@ -174,7 +174,7 @@ def test_no_program_holds_an_array_that_is_quadratic_in_the_snapshots():
     def everything(rows, kept, steering):
         trial = js.Trial(Snapshots(rows, kept), steering, None)
         call = Call.of(METHODS["auto"], {})
-        choices = set(auto.candidates(call, False).values())
+        choices = auto.candidates(call, False)
         runs = [auto.stand_in(call, choice).run(trial) for choice in choices]
         return METHODS["auto"].function(*trial[:2]), runs
 

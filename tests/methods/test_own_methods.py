@@ -101,7 +101,7 @@ def test_all_is_every_method_that_the_scene_allows():
     assert on_a_line - without == {"gu-leshem", "manifold-cv"}
     entries = {entry.name: entry for entry in make_spec("stap", 9, "all", 1).entries}
     assert set(METHODS) - set(entries) == never
-    assert {x.method for x in auto.candidates(entries["auto"].call, False).values()} == {"stap-cv"}
+    assert {x.method for x in auto.candidates(entries["auto"].call, False)} == {"stap-cv"}
 
 
 @pytest.mark.parametrize("count", [4, 15])
