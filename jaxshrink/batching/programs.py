@@ -154,7 +154,9 @@ def _options(layout: Layout) -> dict[str, Any]:
     if len(layout.devices) > 1:  # With a device on every core, threads only wait for each other.
         options["xla_cpu_multi_thread_eigen"] = False
         skipped.append("cpu-parallel-task-assigner")
-    if jax.config.values["jax_enable_x64"]:  # Doubles can do without pairwise sums' many kernels.
+    # XLA splits a long sum into partial sums, each a kernel to compile. That limits the round-off,
+    # which only single precision needs.
+    if jax.config.values["jax_enable_x64"]:
         skipped.append("tree_reduction_rewriter")
     if not layout.optimised:
         options["xla_backend_optimization_level"] = 0

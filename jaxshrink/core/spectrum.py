@@ -143,7 +143,7 @@ class Spectrum(NamedTuple):
 def freedom(values: Values, alpha: Scalar) -> tuple[Scalar, Scalar]:
     """tr H, the degrees of freedom that a loading leaves, and rank − tr H without cancellation."""
     parts = jnp.stack([values, jnp.where(values > 0, alpha, 0)]) / (values + alpha)[None, :]
-    return tuple(parts.sum(1))
+    return tuple(parts.sum(1))  # Stacked, the two sums compile as one kernel.
 
 
 def combined(modes: Array, amounts: Array, factors: Values) -> Array:

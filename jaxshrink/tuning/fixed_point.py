@@ -97,7 +97,8 @@ def iterate(
         busy = ~state.step.small & jnp.isfinite(state.step.residual)
         return busy & (state.steps < limits.max_steps) & solvable
 
-    nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), False, aux, False)
+    # This stands for the step before the first. It is not `smooth`, so that no secant starts there.
+    nothing = Step(jnp.zeros_like(start), jnp.ones((), start.dtype), False, aux, smooth=False)
     secants = (jnp.zeros((_MEMORY, len(start)), start.dtype),) * 2
     first = _State(start, nothing, jnp.zeros((), jnp.int32), secants)
     first = in_every_lane(first, (start > 0).any() & solvable)  # Any flag from the data will do.

@@ -84,6 +84,7 @@ def search(cost: Cost, beam: Beam, grid: Grid, refine: bool, dense: bool, **how:
 
     # Every row may take N numbers at each point, unless the cost reads the plain forms.
     numbers = len(beam.spectrum.left) * (len(beam.look) if cost.own or beam.data.kept.soft else 1)
+    # Either way the cost is traced once, however many grids `minimise` asks for.
     costs_on = on_grids(_prepared(at, grid[0]) if cost.own else jax.jit(at), numbers)
     return minimise(costs_on, grid, refine, cost.rough or not dense, **how)
 
